@@ -1,0 +1,59 @@
+"""PDE-constrained optimization with controls that take only a few values."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jumpset.control.cells import Cells as Cells
+    from jumpset.errors import InputError as InputError
+    from jumpset.errors import SolveError as SolveError
+    from jumpset.fem.mesh import Mesh as Mesh
+    from jumpset.fem.parabolic import Parabolic as Parabolic
+    from jumpset.fem.stationary import Stationary as Stationary
+    from jumpset.integer.rounding import optimal_rounding as optimal_rounding
+    from jumpset.integer.rounding import sum_up_rounding as sum_up_rounding
+    from jumpset.integer.rounding import switching_cost_rounding as switching_cost_rounding
+    from jumpset.integer.step import Step as Step
+    from jumpset.integer.step import trust_region_step as trust_region_step
+    from jumpset.problem import Problem as Problem
+    from jumpset.study.api import make_mesh as make_mesh
+    from jumpset.study.api import run as run
+    from jumpset.study.api import solve as solve
+    from jumpset.study.api import taylor_test as taylor_test
+    from jumpset.study.result import Result as Result
+    from jumpset.study.result import load as load
+
+__version__ = "0.1.0"
+
+# Imported on first use: DOLFINx is optional, and it and Numba are slow to load.
+_HOMES = {
+    "Cells": "control.cells",
+    "InputError": "errors",
+    "Mesh": "fem.mesh",
+    "Parabolic": "fem.parabolic",
+    "Problem": "problem",
+    "Result": "study.result",
+    "SolveError": "errors",
+    "Stationary": "fem.stationary",
+    "Step": "integer.step",
+    "load": "study.result",
+    "make_mesh": "study.api",
+    "optimal_rounding": "integer.rounding",
+    "run": "study.api",
+    "solve": "study.api",
+    "sum_up_rounding": "integer.rounding",
+    "switching_cost_rounding": "integer.rounding",
+    "taylor_test": "study.api",
+    "trust_region_step": "integer.step",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jumpset' has no attribute {name!r}")
+    return getattr(import_module(f"jumpset.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The control mesh as a weighted graph, and the values a control may take."""

@@ -1,0 +1,115 @@
+"""The control mesh as a weighted graph."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.errors import InputError
+
+MAX_CELLS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Control cells, and the facets between them.
+
+    `edges[k]` holds the two cells that meet in a facet of measure `areas[k]`. `shape` is set
+    when the cells are a full regular grid in C order, and axis k is then coordinate k.
+    """
+
+    volumes: Floats
+    centers: Floats
+    edges: Indices
+    areas: Floats
+    shape: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        volumes = finite_array("volumes", self.volumes)
+        if volumes.ndim != 1 or volumes.size == 0 or (volumes <= 0).any():
+            raise InputError("volumes must be a flat array with a positive number for each cell.")
+        centers = finite_array("centers", self.centers)
+        if centers.ndim not in (1, 2) or len(centers) != len(volumes):
+            raise InputError(f"centers must have a row for each of the {len(volumes)} cells.")
+        edges = _cell_pairs(self.edges, len(volumes))
+        areas = finite_array("areas", self.areas, (len(edges),))
+        if (areas < 0).any():
+            raise InputError("areas must not be negative.")
+        if self.shape is not None and math.prod(self.shape) != len(volumes):
+            raise InputError(f"A grid of shape {self.shape} does not have {len(volumes)} cells.")
+        object.__setattr__(self, "volumes", volumes)
+        object.__setattr__(self, "centers", centers.reshape(len(volumes), -1))
+        object.__setattr__(self, "edges", edges)
+        object.__setattr__(self, "areas", areas)
+
+    @staticmethod
+    def grid(
+        shape: int | Sequence[int],
+        lengths: float | Sequence[float] = 1.0,
+        origin: float | Sequence[float] = 0.0,
+    ) -> "Cells":
+        """A regular grid over the box from `origin` to `origin + lengths`, in C order."""
+        counts = _grid_counts(shape)
+        sides = _per_axis("lengths", lengths, len(counts))
+        if (sides <= 0).any():
+            raise InputError(f"lengths must be positive, not {lengths}.")
+        spacing = sides / counts
+        volume = float(spacing.prod())
+        numbers = np.arange(math.prod(counts)).reshape(counts)
+        pairs = [
+            np.column_stack([np.delete(numbers, end, axis).ravel() for end in (-1, 0)])
+            for axis in range(len(counts))
+        ]
+        positions = np.indices(counts).reshape(len(counts), -1).T
+        return Cells(
+            volumes=np.full(numbers.size, volume),
+            centers=_per_axis("origin", origin, len(counts)) + (positions + 0.5) * spacing,
+            edges=np.concatenate(pairs),
+            areas=np.repeat(volume / spacing, [len(pair) for pair in pairs]),
+            shape=counts,
+        )
+
+    def __len__(self) -> int:
+        return len(self.volumes)
+
+    def total_variation(self, control: Floats) -> float:
+        """Facet measure times the jump across it (its Euclidean length for vector values)."""
+        control = np.asarray(control, dtype=np.float64)
+        if control.ndim == 0 or len(control) != len(self):
+            raise InputError(f"The control must have a row for each of the {len(self)} cells.")
+        jumps = control[self.edges[:, 0]] - control[self.edges[:, 1]]
+        heights = np.abs(jumps) if jumps.ndim == 1 else np.linalg.norm(jumps, axis=1)
+        return float(self.areas @ heights)
+
+
+def _cell_pairs(edges: Any, cell_count: int) -> Indices:
+    pairs = np.asarray(edges)
+    if pairs.size == 0:
+        return np.empty((0, 2), dtype=np.int64)
+    if pairs.dtype.kind not in "iu" or pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise InputError("edges must be an array of integers with two cells in each row.")
+    if pairs.min() < 0 or pairs.max() >= cell_count or (pairs[:, 0] == pairs[:, 1]).any():
+        raise InputError(f"Each edge must join two different cells from 0 to {cell_count - 1}.")
+    return np.ascontiguousarray(pairs, dtype=np.int64)
+
+
+def _grid_counts(shape: int | Sequence[int]) -> tuple[int, ...]:
+    counts = np.atleast_1d(shape)
+    if counts.ndim != 1 or counts.dtype.kind not in "iu" or counts.size == 0 or counts.min() < 1:
+        raise InputError(f"A grid's shape must be positive whole numbers, not {shape}.")
+    if math.prod(counts.tolist()) > MAX_CELLS:
+        raise InputError(
+            f"A grid of shape {tuple(counts.tolist())} is past the limit of {MAX_CELLS:,} cells. "
+            "Ask for fewer cells a side."
+        )
+    return tuple(counts.tolist())
+
+
+def _per_axis(name: str, numbers: float | Sequence[float], dimension: int) -> Floats:
+    array = finite_array(name, numbers)
+    if array.shape not in ((), (dimension,)):
+        raise InputError(f"{name} must be one number, or one for each of the {dimension} axes.")
+    return np.broadcast_to(array, dimension)

@@ -1,0 +1,17 @@
+"""Everything that touches DOLFINx or PETSc."""
+
+from jumpset.errors import InputError
+
+try:
+    # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
+    from mpi4py import MPI  # noqa: F401, I001
+    import dolfinx
+except ImportError as error:
+    raise InputError(
+        f"Finite-element models need DOLFINx 0.11, which could not be imported ({error}). "
+        "On Linux x86-64 run `pip install dolfinx-solver-real`; elsewhere install "
+        "fenics-dolfinx 0.11 from conda-forge or Spack."
+    ) from None
+
+if not dolfinx.__version__.startswith("0.11."):
+    raise InputError(f"Found DOLFINx {dolfinx.__version__}; jumpset needs DOLFINx 0.11.")

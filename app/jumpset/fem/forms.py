@@ -1,0 +1,169 @@
+"""Compiling and assembling UFL forms."""
+
+import fcntl
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx.fem import IntegralType
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.mesh import Mesh, find_group
+from jumpset.parallel import Team
+
+_INTEGRAL_TYPES = {
+    "cell": IntegralType.cell,
+    "exterior_facet": IntegralType.exterior_facet,
+    "interior_facet": IntegralType.interior_facet,
+}
+
+
+def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
+    """Compile `form`, reading numbered measures such as `ds(3)` as the mesh's groups."""
+    attached = _attach_groups(form, mesh)
+    return _compile(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
+
+
+def interpolate(function: dolfinx.fem.Function, value: Any) -> None:
+    """Set `function` to a number, a vector, a UFL expression or a function of the points."""
+    space = function.function_space
+    if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
+        value = np.reshape([value((0.0,), None, i) for i in np.ndindex(value.ufl_shape)], -1)
+    if isinstance(value, ufl.core.expr.Expr):
+        if value.ufl_shape != space.value_shape:
+            raise InputError(f"Got a value of shape {value.ufl_shape} for {space.value_shape}.")
+        points, comm = space.element.interpolation_points, space.mesh.comm
+        function.interpolate(
+            _compile(comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit))
+        )
+    elif callable(value):
+        function.interpolate(value)
+    elif any(isinstance(part, ufl.core.expr.Expr) for part in np.ravel(np.array(value, object))):
+        interpolate(function, ufl.as_vector(value))
+    elif np.size(value) in (1, space.dofmap.bs):
+        function.x.array.reshape(-1, space.dofmap.bs)[:] = np.ravel(value)
+    else:
+        raise InputError(f"Got the value {value!r} for a function of shape {space.value_shape}.")
+    function.x.scatter_forward()
+
+
+def assemble_number(form: dolfinx.fem.Form, what: str) -> float:
+    """The integral, equal on all ranks to the last bit."""
+    total = sum(form.mesh.comm.allgather(dolfinx.fem.assemble_scalar(form)))
+    if not math.isfinite(total):
+        raise SolveError(f"The {what} is {total}. Look for a division by zero, a root or a log.")
+    return float(total)
+
+
+def assemble_into(vector: PETSc.Vec, form: dolfinx.fem.Form) -> Floats:
+    """Overwrite the ghosted `vector` with `form`; returns a view of its owned entries."""
+    with vector.localForm() as local:
+        local.set(0.0)
+    dolfinx.fem.petsc.assemble_vector(vector, form)
+    vector.ghostUpdate(addv=PETSc.InsertMode.ADD, mode=PETSc.ScatterMode.REVERSE)
+    return vector.array
+
+
+def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
+    integrals: list[ufl.Integral] = []
+    for kind in {integral.integral_type(): None for integral in form.integrals()}:
+        same_kind = form.integrals_by_type(kind)
+        own_tags = [part.subdomain_data() for part in same_kind if part.subdomain_data()]
+        numbers = {
+            int(number)
+            for part in same_kind
+            for number in np.atleast_1d(part.subdomain_id())
+            if not isinstance(number, str)
+        }
+        if own_tags:
+            data = own_tags[0]
+        elif numbers:
+            data = _Domains((number, _entities(mesh, kind, number)) for number in sorted(numbers))
+        else:
+            data = None
+        integrals.extend(part.reconstruct(subdomain_data=data) for part in same_kind)
+    return ufl.Form(integrals)
+
+
+class _Domains(list[tuple[int, np.ndarray]]):
+    """Integration entities by group number. Unlike mesh tags, groups may overlap."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+def _entities(mesh: Mesh, kind: str, number: int) -> np.ndarray:
+    topology = mesh.topology
+    dim = topology.dim if kind == "cell" else topology.dim - 1
+    entities = np.sort(find_group(mesh, number, dim).entities).astype(np.int32)
+    topology.create_connectivity(topology.dim, dim)
+    if kind == "exterior_facet":
+        entities = np.intersect1d(entities, dolfinx.mesh.exterior_facet_indices(topology))
+        if mesh.comm.allreduce(len(entities)) == 0:
+            raise InputError(
+                f"The group {find_group(mesh, number, dim)} lies inside the domain, "
+                f"where `ds` integrates nothing. Use ufl.dS({number})."
+            )
+    return dolfinx.fem.compute_integration_domains(_INTEGRAL_TYPES[kind], topology, entities)
+
+
+def _compile[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:
+    """Run a collective compilation, mending the cache if a killed run left it half written."""
+    folder = Team(comm).on_root(_cache_folder)
+    options = {"cache_dir": folder, "timeout": 2}
+    with _locked(folder, fcntl.LOCK_SH, comm):
+        try:
+            return build(options)
+        except Exception:
+            # DOLFINx raises on every rank. A second attempt tells a stale cache from a bad form.
+            pass
+    with _locked(folder, fcntl.LOCK_EX, comm):
+        if comm.rank == 0:
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    source.unlink()
+        try:
+            return build(options)
+        except Exception as error:
+            raise InputError(
+                f"A form of the model could not be compiled: {error} "
+                "Check the form, and that `jumpset doctor` finds a C compiler."
+            ) from error
+
+
+@contextmanager
+def _locked(folder: Path, mode: int, comm: MPI.Comm) -> Iterator[None]:
+    if comm.rank > 0:
+        yield
+        return
+    with open(folder / "lock", "a+") as lock:
+        # Some cluster file systems have no locks.
+        with suppress(OSError):
+            fcntl.flock(lock, mode)
+        yield
+
+
+@cache
+def _cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = home / "jumpset" / "forms"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "lock").touch()
+    except OSError as error:
+        raise InputError(
+            f"Compiled forms cannot be kept in {folder}: {error.strerror}. "
+            "Set XDG_CACHE_HOME to a writable folder."
+        ) from None
+    return folder

@@ -1,0 +1,104 @@
+"""A DOLFINx mesh that knows its named regions and boundaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+import ufl
+
+from jumpset.arrays import Indices
+from jumpset.errors import InputError
+
+WHOLE_BOUNDARY = "boundary"
+
+
+@dataclass(frozen=True)
+class Group:
+    """A physical group. Every rank lists every group, with the entities it has, ghosts included."""
+
+    name: str | None
+    number: int
+    dim: int
+    entities: Indices
+
+    def __str__(self) -> str:
+        return str(self.number) if self.name is None else f"'{self.name}' ({self.number})"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The boxes that a built-in shape was cut into."""
+
+    shape: tuple[int, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+
+class Mesh(dolfinx.mesh.Mesh):
+    """What a model receives. Groups are found by name, in any letter case, or by number."""
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, groups: Sequence[Group] = (), grid: Grid | None = None
+    ) -> None:
+        super().__init__(mesh._cpp_object, mesh.ufl_domain())
+        self._groups = tuple(groups)
+        self._grid = grid
+        self.topology.create_connectivity(self.topology.dim - 1, self.topology.dim)
+
+    def dx(self, *regions: str | int, **options: object) -> ufl.Measure:
+        """The measure of the named regions, or of the whole domain."""
+        return _measure(self, "dx", self.topology.dim, regions, options)
+
+    def ds(self, *boundaries: str | int, **options: object) -> ufl.Measure:
+        """The measure of the named boundaries, or of the whole boundary."""
+        if any(_is_whole_boundary(self, key) for key in boundaries):
+            boundaries = ()
+        return _measure(self, "ds", self.topology.dim - 1, boundaries, options)
+
+
+def as_mesh(mesh: object) -> Mesh:
+    if isinstance(mesh, Mesh):
+        return mesh
+    if isinstance(mesh, dolfinx.mesh.Mesh):
+        return Mesh(mesh)
+    raise InputError(f"Expected a jumpset or DOLFINx mesh, not {type(mesh).__name__}.")
+
+
+def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:
+    groups = [group for group in mesh._groups if group.dim == dim]
+    if found := _matching(groups, key):
+        return found[0]
+    names = [str(group) for group in groups]
+    kind = "region" if dim == mesh.topology.dim else "boundary"
+    if kind == "boundary":
+        names.append(f"'{WHOLE_BOUNDARY}' (all of it)")
+    raise InputError(f"The mesh has no {kind} {key!r}. It has: {', '.join(names) or 'none'}.")
+
+
+def boundary_facets(mesh: Mesh, key: str | int) -> Indices:
+    if _is_whole_boundary(mesh, key):
+        return dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    return find_group(mesh, key, mesh.topology.dim - 1).entities
+
+
+def _matching(groups: Sequence[Group], key: str | int) -> list[Group]:
+    text = str(key).strip()
+    return (
+        [group for group in groups if group.name == key]
+        or [group for group in groups if group.name and group.name.casefold() == text.casefold()]
+        or [group for group in groups if str(group.number) == text]
+    )
+
+
+def _is_whole_boundary(mesh: Mesh, key: str | int) -> bool:
+    facet_groups = [group for group in mesh._groups if group.dim == mesh.topology.dim - 1]
+    return str(key).strip().casefold() == WHOLE_BOUNDARY and not _matching(facet_groups, key)
+
+
+def _measure(
+    mesh: Mesh, kind: str, dim: int, keys: Sequence[str | int], options: dict[str, object]
+) -> ufl.Measure:
+    numbers = np.unique([find_group(mesh, key, dim).number for key in keys]).tolist()
+    whole = ufl.Measure(kind, domain=mesh.ufl_domain())
+    return whole(tuple(numbers) if numbers else "everywhere", **options)

@@ -1,0 +1,37 @@
+"""The map from a control to the state mesh, and its exact transpose."""
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+from scipy.sparse import csr_array
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A linear map from controls on `cells` to functions in `space`.
+
+    `space` lies on the state mesh and has a block for each point, of the size of a control
+    value. `matrix` has a row for each local block, ghosts included, and a column for each cell.
+    """
+
+    cells: Cells
+    space: dolfinx.fem.FunctionSpace
+    matrix: csr_array
+
+    def apply(self, control: Floats, function: dolfinx.fem.Function) -> None:
+        function.x.array[:] = (self.matrix @ control).ravel()
+
+    def transpose(self, derivative: Floats) -> Floats:
+        """Pull back the owned entries of a derivative. Every rank gets the very same numbers."""
+        owned = self.space.dofmap.index_map.size_local
+        rows = np.zeros((self.matrix.shape[0], *self.space.value_shape))
+        rows[:owned] = derivative[: rows[:owned].size].reshape(rows[:owned].shape)
+        local = np.ascontiguousarray(self.matrix.T @ rows)
+        total = np.empty_like(local)
+        self.space.mesh.comm.Reduce(local, total)
+        self.space.mesh.comm.Bcast(total)
+        return total

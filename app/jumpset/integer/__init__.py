@@ -1,0 +1,1 @@
+"""Integer subproblems on plain arrays: steps, rounding, switching and the MILP layer."""

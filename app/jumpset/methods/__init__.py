@@ -1,0 +1,1 @@
+"""Optimization methods. They see a problem only through NumPy arrays."""

@@ -1,0 +1,27 @@
+"""The methods by name."""
+
+from importlib import import_module
+
+from jumpset.errors import InputError, suggestion
+from jumpset.methods.method import Method
+
+# Imported on first use, so that a run loads only the compiled code it needs.
+_HOMES = {
+    "slip": ("slip", "SLIP"),
+    "block-slip": ("block_slip", "BLOCK_SLIP"),
+    "btr": ("btr", "BTR"),
+    "relax": ("relax", "RELAX"),
+    "cia": ("cia", "CIA"),
+    "cia-btr": ("cia", "CIA_BTR"),
+    "multibang": ("multibang", "MULTIBANG"),
+    "outer-approximation": ("switching", "OUTER_APPROXIMATION"),
+    "branch-and-bound": ("switching", "BRANCH_AND_BOUND"),
+}
+METHOD_NAMES = tuple(_HOMES)
+
+
+def find_method(name: str) -> Method:
+    if name not in _HOMES:
+        raise InputError(f"method.name: there is no method '{name}'. {suggestion(name, _HOMES)}")
+    module, attribute = _HOMES[name]
+    return getattr(import_module(f"jumpset.methods.{module}"), attribute)

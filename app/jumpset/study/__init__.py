@@ -1,0 +1,1 @@
+"""Run files, the adaptive loop, checkpoints, results and reports."""

@@ -1,0 +1,54 @@
+"""Reading text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+from jumpset.errors import InputError
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, what: str) -> bytes:
+    """The file's content, or an `InputError` that calls it `what` ("mesh file")."""
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"The {what} {path} does not exist. {_case_hint(path)}") from None
+    except OSError as error:
+        raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path, what: str) -> str:
+    """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
+    content = read_bytes(path, what)
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line} of the {what} {path} is not UTF-8 or UTF-16 text. Save it as UTF-8."
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    if content[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if content[:1] == b"\0" else "utf-8-sig"
+
+
+def _case_hint(path: Path) -> str:
+    if path.parent.is_dir():
+        for sibling in path.parent.iterdir():
+            if sibling.name.casefold() == path.name.casefold():
+                return f"Did you mean {sibling.name}? Letter case matters in file names."
+    return "Check the path."

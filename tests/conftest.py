@@ -1,0 +1,14 @@
+import importlib.util
+import os
+
+os.environ.setdefault("UCX_TLS", "self,sm")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Everything under fem/ needs DOLFINx; nothing else does.
+collect_ignore = [] if importlib.util.find_spec("dolfinx") else ["fem"]
