@@ -1,0 +1,72 @@
+"""The HiGHS back end."""
+
+import highspy
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.errors import SolveError
+from jumpset.integer.milp.program import Limits, Program, Solution, Status
+
+_STATUSES: dict[highspy.HighsModelStatus, Status] = {
+    highspy.HighsModelStatus.kOptimal: "optimal",
+    highspy.HighsModelStatus.kTimeLimit: "time_limit",
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+    highspy.HighsModelStatus.kUnboundedOrInfeasible: "unbounded",
+}
+
+
+def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
+    """The status "unbounded" may also stand for "infeasible"."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("time_limit", limits.seconds)
+    highs.setOptionValue("mip_rel_gap", limits.gap)
+    highs.setOptionValue("mip_abs_gap", limits.absolute_gap)
+    _load(highs, program)
+    if start is not None:
+        guess = highspy.HighsSolution()
+        guess.col_value = start.tolist()
+        highs.setSolution(guess)
+    highs.run()
+
+    status = _STATUSES.get(highs.getModelStatus())
+    if status is None:
+        raise SolveError(
+            f"HiGHS stopped with '{highs.modelStatusToString(highs.getModelStatus())}'. "
+            "Check the scaling of the problem, or try the solver 'gurobi'."
+        )
+    if status in ("infeasible", "unbounded"):
+        return Solution(status, "highs")
+    info, found = highs.getInfo(), highs.getSolution()
+    feasible = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
+    x = np.array(found.col_value) if feasible else None
+    if program.integer.any():
+        return Solution(status, "highs", x, bound=info.mip_dual_bound)
+    if status == "optimal":
+        duals = np.array(found.row_dual)
+        return Solution(status, "highs", x, bound=info.objective_function_value, duals=duals)
+    return Solution(status, "highs", x)
+
+
+def _load(highs: highspy.Highs, program: Program) -> None:
+    matrix = program.matrix
+    loaded = highs.passModel(
+        matrix.shape[1],
+        matrix.shape[0],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize),
+        program.offset,
+        program.cost,
+        program.lower,
+        program.upper,
+        program.row_lower,
+        program.row_upper,
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        program.integer.astype(np.int32),
+    )
+    if loaded == highspy.HighsStatus.kError:
+        raise SolveError("HiGHS refused the program. Check it for extremely large numbers.")

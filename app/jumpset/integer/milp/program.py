@@ -1,0 +1,76 @@
+"""A mixed-integer linear program and its solution, whichever solver is used."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from jumpset.arrays import Floats, finite_array
+from jumpset.errors import InputError
+
+type Status = Literal["optimal", "gap_limit", "time_limit", "infeasible", "unbounded"]
+
+
+class Program:
+    """Minimize `cost @ x + offset` with `row_lower <= matrix @ x <= row_upper`.
+
+    Also `lower <= x <= upper`, and x is whole where `integer` is true. One number stands for
+    all rows or columns.
+    """
+
+    def __init__(
+        self,
+        cost: Floats,
+        matrix: Any,
+        row_lower: Floats | float = -np.inf,
+        row_upper: Floats | float = np.inf,
+        lower: Floats | float = 0.0,
+        upper: Floats | float = np.inf,
+        integer: Any = False,
+        offset: float = 0.0,
+    ) -> None:
+        self.matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        self.matrix.sum_duplicates()
+        finite_array("matrix", self.matrix.data)
+        rows, columns = self.matrix.shape
+        if columns == 0:
+            raise InputError("A program needs at least one variable.")
+        self.cost = finite_array("cost", cost, (columns,))
+        self.row_lower = _one_each("row_lower", row_lower, rows)
+        self.row_upper = _one_each("row_upper", row_upper, rows)
+        self.lower = _one_each("lower", lower, columns)
+        self.upper = _one_each("upper", upper, columns)
+        self.integer = _one_each("integer", integer, columns) != 0
+        self.offset = float(offset)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`x` is the best feasible point found, if any, and no feasible point is below `bound`.
+
+    A solved linear program has `duals`, the derivatives of its objective by each row's active
+    side, and `reduced_costs = cost - matrix.T @ duals`.
+    """
+
+    status: Status
+    solver: str
+    x: Floats | None = None
+    objective: float = np.inf
+    bound: float = -np.inf
+    duals: Floats | None = None
+    reduced_costs: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float
+    gap: float
+    absolute_gap: float
+
+
+def _one_each(name: str, numbers: Any, count: int) -> Floats:
+    array = np.asarray(numbers, dtype=np.float64)
+    if array.shape not in ((), (count,)) or np.isnan(array).any():
+        raise InputError(f"{name} must be one number or {count} of them, and none may be NaN.")
+    return np.broadcast_to(array, count).copy()

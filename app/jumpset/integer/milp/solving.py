@@ -1,0 +1,120 @@
+"""Choosing a back end, and what is done the same way around both."""
+
+import logging
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from jumpset.arrays import Floats, finite_array
+from jumpset.errors import InputError, suggestion
+from jumpset.integer.milp import gurobi
+from jumpset.integer.milp.program import Limits, Program, Solution
+
+SOLVERS = ("auto", "gurobi", "highs")
+
+# The solvers' tolerances are absolute, so the largest cost is scaled to about 2^10. They then
+# resolve a gap of _PROVEN_GAP, a billionth of that cost.
+_COST_EXPONENT = 10
+_PROVEN_GAP = 1e-6
+_FEASIBILITY = 1e-9
+
+type _BackEnd = Callable[[Program, Floats | None, Limits], Solution]
+
+
+def solve(
+    program: Program,
+    solver: str = "auto",
+    *,
+    start: Floats | None = None,
+    time_limit: float | None = None,
+    gap: float = 0.0,
+    absolute_gap: float = 0.0,
+) -> Solution:
+    """Solve until the optimum is proven, or to a relative or absolute gap, or to a time limit.
+
+    The answer is never worse than a feasible `start`.
+    """
+    for name, limit in ("time_limit", time_limit), ("gap", gap), ("absolute_gap", absolute_gap):
+        if limit is not None and not limit >= 0:
+            raise InputError(f"{name} must be zero or positive, not {limit}.")
+    if start is not None:
+        start = finite_array("start", start, program.cost.shape)
+    back_end = _back_end(program, solver)
+    largest = np.abs(program.cost).max()
+    scale = 2.0 ** (_COST_EXPONENT - int(np.frexp(largest)[1])) if largest > 1e-290 else 1.0
+    seconds = np.inf if time_limit is None else float(time_limit)
+    limits = Limits(seconds, float(gap), max(absolute_gap * scale, _PROVEN_GAP))
+
+    found = back_end(_rescaled(program, scale), start, limits)
+    if found.status == "unbounded":
+        # A presolve may not know which it is. Without costs, only infeasibility can remain.
+        status = back_end(_rescaled(program, 0.0), None, limits).status
+        found = Solution("unbounded" if status == "optimal" else status, found.solver)
+    if found.status == "infeasible":
+        return replace(found, bound=np.inf)
+    found = _with_best_point(replace(found, bound=found.bound / scale), program, start)
+    gap_allowed = gap > 0 or absolute_gap > 0
+    gap_left = (found.objective - found.bound) * scale > 2 * _PROVEN_GAP
+    if found.status == "optimal" and gap_allowed and gap_left:
+        return replace(found, status="gap_limit")
+    if found.duals is None:
+        return found
+    duals = found.duals / scale
+    return replace(found, duals=duals, reduced_costs=program.cost - program.matrix.T @ duals)
+
+
+def _back_end(program: Program, solver: str) -> _BackEnd:
+    if solver not in SOLVERS:
+        raise InputError(f"There is no MILP solver '{solver}'. {suggestion(solver, SOLVERS)}")
+    if solver != "highs":
+        obstacle = gurobi.obstacle(program)
+        if obstacle is None:
+            return gurobi.solve
+        if solver == "gurobi":
+            rows, columns = program.matrix.shape
+            raise InputError(
+                f"Gurobi cannot solve a program with {columns:,} variables and {rows:,} "
+                f"constraints: {obstacle}. Install gurobipy with a full licence, "
+                "or choose the solver 'highs' or 'auto'."
+            )
+        _announce_fallback(obstacle)
+    from jumpset.integer.milp import highs
+
+    return highs.solve
+
+
+@cache
+def _announce_fallback(obstacle: str) -> None:
+    logging.getLogger("jumpset").info("Using HiGHS instead of Gurobi: %s.", obstacle)
+
+
+def _rescaled(program: Program, factor: float) -> Program:
+    scaled = copy(program)
+    scaled.cost, scaled.offset = factor * program.cost, factor * program.offset
+    return scaled
+
+
+def _with_best_point(found: Solution, program: Program, start: Floats | None) -> Solution:
+    points = [] if found.x is None else [np.where(program.integer, found.x.round(), found.x) + 0.0]
+    if start is not None and _is_feasible(program, start):
+        points.append(start)
+    if not points:
+        return found
+    x = min(points, key=lambda point: float(program.cost @ point))
+    objective = float(program.cost @ x + program.offset)
+    return replace(found, x=x, objective=objective, bound=min(found.bound, objective))
+
+
+def _is_feasible(program: Program, x: Floats) -> bool:
+    activity = program.matrix @ x
+    excesses = (
+        program.row_lower - activity,
+        activity - program.row_upper,
+        program.lower - x,
+        x - program.upper,
+        np.abs(x - x.round())[program.integer],
+    )
+    return all((excess <= _FEASIBILITY).all() for excess in excesses)
