@@ -1,13 +1,15 @@
 """The tables that describe the state mesh and the control mesh."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from jumpset.control.cells import MAX_CELLS
 from jumpset.errors import InputError
-from jumpset.settings import AnyCase, Count, Table
+from jumpset.settings import AnyCase, Count, NoneByName, Table
+
+MAX_STATE_CELLS = 200_000_000
 
 
 class MeshSettings(Table):
@@ -21,7 +23,7 @@ class MeshSettings(Table):
         Literal["simplex", "crossed", "left", "right", "quadrilateral", "hexahedron"], AnyCase
     ] = "simplex"
     file: str | None = None
-    refinements: Annotated[int, Field(ge=0)] = 0
+    refinements: Annotated[int, Field(ge=0, le=30)] = 0
 
     def box(self) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
         """The shape's cells a side, lower corner and upper corner, with an entry for each axis."""
@@ -43,7 +45,37 @@ class MeshSettings(Table):
 class ControlMeshSettings(Table):
     """The keys of `[control]` that say where the control of a finite-element model lives."""
 
-    mesh: Annotated[Literal["auto"], AnyCase] = "auto"
+    mesh: Annotated[Literal["auto", "cells", "vertices"], AnyCase] = "auto"
+    ancestor: Annotated[Count | None, NoneByName] = None
+    grid: Annotated[Count | list[Count] | None, NoneByName] = None
+    mesh_file: str | None = None
+    region: str | int | list[str | int] | None = None
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        chosen = [
+            f"control.{key}" for key in ("ancestor", "grid", "mesh_file") if getattr(self, key)
+        ]
+        if self.mesh != "auto":
+            chosen.append("control.mesh")
+        if len(chosen) > 1:
+            raise InputError(f"{' and '.join(chosen)} each choose the control mesh; keep one.")
+        for key in ("grid", "mesh_file", "region"):
+            if getattr(self, key) in ([], ""):
+                raise InputError(f"control.{key} is empty. Give it a value, or leave it out.")
+        if self.mesh == "vertices" and self.region is not None:
+            raise InputError(
+                "A control on vertices reaches past the edge of control.region. Leave that key "
+                "out, and integrate the control over `mesh.dx(region)` in the model."
+            )
+        return self
+
+
+def check_cell_count(count: int, cause: str) -> None:
+    if count > MAX_STATE_CELLS:
+        raise InputError(
+            f"{cause} gives {count:,} cells, past the limit of {MAX_STATE_CELLS:,}. Ask for fewer."
+        )
 
 
 def per_axis[T](key: str, entry: T | list[T], dimension: int) -> tuple[T, ...]:

@@ -4,9 +4,12 @@ import dolfinx
 import numpy as np
 from scipy.sparse import csr_array
 
+from jumpset.arrays import Indices
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError
-from jumpset.fem.mesh import Mesh
+from jumpset.fem import geometry
+from jumpset.fem.cell_graph import merge_cells, vertex_cells
+from jumpset.fem.mesh import Mesh, find_group
 from jumpset.fem.projection import Projection
 from jumpset.mesh_settings import ControlMeshSettings
 
@@ -15,15 +18,68 @@ def control_projection(
     mesh: Mesh, settings: ControlMeshSettings, value_shape: tuple[int, ...]
 ) -> Projection:
     """The control cells that `settings` ask for, joined to `mesh`."""
-    grid = mesh._grid
-    if grid is None:
-        raise InputError("A control mesh needs a built-in shape.")
-    lengths = np.subtract(grid.upper, grid.lower)
-    cells = Cells.grid(grid.shape, lengths.tolist(), grid.lower)
-    space = dolfinx.fem.functionspace(mesh, ("DG", 0, value_shape) if value_shape else ("DG", 0))
-    centers = space.tabulate_dof_coordinates()[:, : len(grid.shape)]
-    boxes = ((centers - grid.lower) / lengths * grid.shape).astype(np.int64)
-    owners = np.ravel_multi_index(tuple(boxes.T), grid.shape)
-    rows = np.arange(len(owners))
-    matrix = csr_array((np.ones(len(rows)), (rows, owners)), shape=(len(rows), len(cells)))
-    return Projection(cells, space, matrix)
+    if settings.mesh == "vertices":
+        space = _control_space(mesh, ("Lagrange", 1), value_shape)
+        cells, labels = vertex_cells(mesh, space)
+        return Projection(cells, space, _selection(labels, len(cells)))
+    inside = _in_region(mesh, settings.region)
+    if settings.grid is not None or settings.mesh_file is not None:
+        # Imported here, since it needs Numba.
+        from jumpset.fem.overlay import overlay
+
+        cells, shares = overlay(mesh, inside, settings)
+        return _cellwise(mesh, cells, shares, value_shape)
+    if settings.ancestor is not None:
+        keys = _ancestors(mesh, settings.ancestor)
+    elif settings.mesh == "auto" and (grid := mesh._grid) is not None:
+        lengths = np.subtract(grid.upper, grid.lower)
+        boxes = ((geometry.midpoints(mesh) - grid.lower) / lengths * grid.shape).astype(np.int64)
+        keys = np.ravel_multi_index(tuple(boxes.T), grid.shape)
+        if settings.region is None:
+            cells = Cells.grid(grid.shape, lengths.tolist(), grid.lower)
+            return _cellwise(mesh, cells, _selection(keys, len(cells)), value_shape)
+    else:
+        keys = geometry.global_cells(mesh)
+    return nested_projection(mesh, np.where(inside, keys, -1), value_shape)
+
+
+def nested_projection(mesh: Mesh, keys: Indices, value_shape: tuple[int, ...]) -> Projection:
+    """A control cell for each key of the local cells. Where the key is -1 the control is zero."""
+    cells, labels = merge_cells(mesh, keys)
+    return _cellwise(mesh, cells, _selection(labels, len(cells)), value_shape)
+
+
+def _cellwise(
+    mesh: Mesh, cells: Cells, shares: csr_array, value_shape: tuple[int, ...]
+) -> Projection:
+    """`shares` has a row for each local cell."""
+    space = _control_space(mesh, ("DG", 0), value_shape)
+    return Projection(cells, space, shares[np.argsort(space.dofmap.list[:, 0])])
+
+
+def _control_space(
+    mesh: Mesh, element: tuple[str, int], value_shape: tuple[int, ...]
+) -> dolfinx.fem.FunctionSpace:
+    return dolfinx.fem.functionspace(mesh, (*element, value_shape) if value_shape else element)
+
+
+def _selection(labels: Indices, count: int) -> csr_array:
+    rows = np.flatnonzero(labels >= 0)
+    return csr_array((np.ones(len(rows)), (rows, labels[rows])), shape=(len(labels), count))
+
+
+def _in_region(mesh: Mesh, region: str | int | list[str | int] | None) -> np.ndarray:
+    inside = np.full(len(mesh._ancestors), region is None)
+    if region is not None:
+        for key in region if isinstance(region, list) else [region]:
+            inside[find_group(mesh, key, mesh.topology.dim).entities] = True
+    return inside
+
+
+def _ancestors(mesh: Mesh, generations: int) -> Indices:
+    if generations > (refinements := mesh._ancestors.shape[1]):
+        raise InputError(
+            f"control.ancestor = {generations} goes back past the mesh's {refinements} "
+            f"refinements. Set mesh.refinements to {generations} or more."
+        )
+    return mesh._ancestors[:, -generations]

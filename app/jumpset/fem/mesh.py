@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from mpi4py import MPI
 
-from jumpset.arrays import Indices
+from jumpset.arrays import Floats, Indices
 from jumpset.errors import InputError
 
 WHOLE_BOUNDARY = "boundary"
@@ -39,12 +42,21 @@ class Mesh(dolfinx.mesh.Mesh):
     """What a model receives. Groups are found by name, in any letter case, or by number."""
 
     def __init__(
-        self, mesh: dolfinx.mesh.Mesh, groups: Sequence[Group] = (), grid: Grid | None = None
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        groups: Sequence[Group] = (),
+        grid: Grid | None = None,
+        ancestors: Indices | None = None,
     ) -> None:
         super().__init__(mesh._cpp_object, mesh.ufl_domain())
         self._groups = tuple(groups)
         self._grid = grid
+        # For each local cell, a number for the cell that held it before each refinement.
+        cells = self.topology.index_map(self.topology.dim)
+        unrefined = np.empty((cells.size_local + cells.num_ghosts, 0), dtype=np.int64)
+        self._ancestors = unrefined if ancestors is None else ancestors
         self.topology.create_connectivity(self.topology.dim - 1, self.topology.dim)
+        self.topology.create_connectivity(self.topology.dim, self.topology.dim - 1)
 
     def dx(self, *regions: str | int, **options: object) -> ufl.Measure:
         """The measure of the named regions, or of the whole domain."""
@@ -65,6 +77,17 @@ def as_mesh(mesh: object) -> Mesh:
     raise InputError(f"Expected a jumpset or DOLFINx mesh, not {type(mesh).__name__}.")
 
 
+def distribute(
+    comm: MPI.Comm, cell_name: str, degree: int, cells: Indices, points: Floats
+) -> dolfinx.mesh.Mesh:
+    """A balanced mesh with ghost cells. Cells and points are numbered rank after rank."""
+    element = basix.ufl.element("Lagrange", cell_name, degree, shape=(points.shape[1],))
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    return dolfinx.mesh.create_mesh(
+        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
+    )
+
+
 def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:
     groups = [group for group in mesh._groups if group.dim == dim]
     if found := _matching(groups, key):
@@ -73,7 +96,10 @@ def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:
     kind = "region" if dim == mesh.topology.dim else "boundary"
     if kind == "boundary":
         names.append(f"'{WHOLE_BOUNDARY}' (all of it)")
-    raise InputError(f"The mesh has no {kind} {key!r}. It has: {', '.join(names) or 'none'}.")
+    message = f"The mesh has no {kind} {key!r}. It has: {', '.join(names) or 'none'}."
+    if others := _matching(mesh._groups, key):
+        message += f" The group {others[0]} has dimension {others[0].dim}, not {dim}."
+    raise InputError(message)
 
 
 def boundary_facets(mesh: Mesh, key: str | int) -> Indices:
@@ -86,9 +112,13 @@ def _matching(groups: Sequence[Group], key: str | int) -> list[Group]:
     text = str(key).strip()
     return (
         [group for group in groups if group.name == key]
-        or [group for group in groups if group.name and group.name.casefold() == text.casefold()]
+        or [group for group in groups if group.name and _folded(group.name) == _folded(text)]
         or [group for group in groups if str(group.number) == text]
     )
+
+
+def _folded(name: str) -> str:
+    return normalize("NFKC", name).strip().casefold()
 
 
 def _is_whole_boundary(mesh: Mesh, key: str | int) -> bool:

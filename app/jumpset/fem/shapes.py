@@ -1,5 +1,7 @@
 """Built-in intervals, rectangles and boxes."""
 
+import math
+
 import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import CellType, DiagonalType
@@ -7,7 +9,7 @@ from mpi4py import MPI
 
 from jumpset.errors import InputError
 from jumpset.fem.mesh import Grid, Group, Mesh
-from jumpset.mesh_settings import MeshSettings
+from jumpset.mesh_settings import MeshSettings, check_cell_count
 
 _SIDES = {
     "interval": [("left", "right")],
@@ -30,6 +32,13 @@ def built_in_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
             f"Choose from: {', '.join(_CELL_TYPES[settings.shape])}."
         )
     grid = Grid(*settings.box())
+    pieces = {"crossed": 4, "quadrilateral": 1, "hexahedron": 1}.get(
+        kind, math.factorial(len(grid.shape))
+    )
+    check_cell_count(
+        pieces * math.prod(grid.shape) << len(grid.shape) * settings.refinements,
+        f"mesh.cells = {settings.cells} with mesh.refinements = {settings.refinements}",
+    )
     corners = [np.array(grid.lower), np.array(grid.upper)]
     if settings.shape == "interval":
         mesh = dolfinx.mesh.create_interval(comm, grid.shape[0], np.concatenate(corners))
