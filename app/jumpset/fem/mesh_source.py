@@ -39,7 +39,7 @@ def read_mesh(path: Path, comm: MPI.Comm) -> Mesh:
     whole: list[MeshData] = []
 
     def read_outline() -> MeshData:
-        whole.append(data := _read(path))
+        whole.append(data := read_mesh_data(path))
         return replace(data, points=data.points[:0], cells=data.cells[:0])
 
     outline = Team(comm).on_root(read_outline)
@@ -48,7 +48,7 @@ def read_mesh(path: Path, comm: MPI.Comm) -> Mesh:
     return Mesh(mesh, [replace(group, entities=_locate(mesh, group)) for group in data.groups])
 
 
-def _read(path: Path) -> MeshData:
+def read_mesh_data(path: Path) -> MeshData:
     # meshio is slow to import, and built-in shapes do without it.
     from jumpset.fem.gmsh_files import read_geo, read_msh
 

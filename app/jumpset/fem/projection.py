@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from jumpset.arrays import Floats
@@ -30,8 +31,12 @@ class Projection:
         owned = self.space.dofmap.index_map.size_local
         rows = np.zeros((self.matrix.shape[0], *self.space.value_shape))
         rows[:owned] = derivative[: rows[:owned].size].reshape(rows[:owned].shape)
-        local = np.ascontiguousarray(self.matrix.T @ rows)
-        total = np.empty_like(local)
-        self.space.mesh.comm.Reduce(local, total)
-        self.space.mesh.comm.Bcast(total)
-        return total
+        return sum_over_ranks(self.space.mesh.comm, np.ascontiguousarray(self.matrix.T @ rows))
+
+
+def sum_over_ranks(comm: MPI.Comm, numbers: Floats) -> Floats:
+    """The sum over the ranks, equal on all of them to the last bit."""
+    total = np.empty_like(numbers)
+    comm.Reduce(numbers, total)
+    comm.Bcast(total)
+    return total
