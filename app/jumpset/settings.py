@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 
 class Table(BaseModel):
@@ -32,3 +32,16 @@ class SolverSettings(Table):
 
     linear: Annotated[Literal["auto", "direct", "multigrid"], AnyCase] = "auto"
     petsc: dict[str, str | bool | int | float] = Field(default_factory=dict)
+
+    @field_validator("petsc")
+    @classmethod
+    def _without_dashes(cls, options: dict[str, Any]) -> dict[str, Any]:
+        return {name.lstrip("-"): value for name, value in options.items()}
+
+    @property
+    def newton_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.petsc.items() if name.startswith("snes_")}
+
+    @property
+    def linear_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.petsc.items() if not name.startswith("snes_")}

@@ -1,0 +1,74 @@
+"""Nonlinear state equations, by PETSc's SNES."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import dolfinx
+from petsc4py import PETSc
+
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.linear import configure, reason_name, refuse_unused
+
+if TYPE_CHECKING:
+    from jumpset.fem.state import StateEquation
+
+# A warm start may begin at round-off, so it is mostly the size of the step that ends the solve.
+_DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-9, "snes_max_it": 60}
+
+
+class Newton:
+    """Newton's method with a line search. Its linear solves are the equation's own."""
+
+    def __init__(self, equation: "StateEquation", options: Mapping[str, Any]) -> None:
+        self._equation, self._options = equation, options
+        self._iterate, residual = equation.matrix.createVecs()
+        self._last_solution: PETSc.Vec | None = None
+        self._error: InputError | SolveError | None = None
+        self._snes = PETSc.SNES().create(equation.matrix.comm)
+        self._snes.setFunction(self._residual, residual)
+        self._snes.setJacobian(self._jacobian, equation.matrix)
+        self._snes.ksp.setType("preonly")
+        self._snes.ksp.pc.setType("python")
+        self._snes.ksp.pc.setPythonContext(self)
+        self._database = configure(self._snes, {**_DEFAULTS, **options})
+
+    def solve(self, fallback: dolfinx.fem.Function) -> None:
+        """Start from the last solution, and from `fallback` if that fails."""
+        for start in filter(None, (self._last_solution, fallback.x.petsc_vec)):
+            self._error = None
+            start.copy(self._iterate)
+            self._snes.solve(None, self._iterate)
+            if isinstance(self._error, InputError):
+                raise self._error
+            refuse_unused(self._database, self._options)
+            if (reason := self._snes.getConvergedReason()) > 0:
+                self._move_to(self._iterate)
+                self._last_solution = self._iterate.copy()
+                return
+        raise SolveError(
+            "Newton's method did not solve the state equation: PETSc reports "
+            f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "
+            f"{self._error or 'Check that it has a solution, or set snes options in solver.petsc.'}"
+        )
+
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
+        """PETSc calls this for each Newton step. An exception must not pass through it."""
+        step.zeroEntries()
+        try:
+            self._equation.linearization().solve(rhs, step)
+        except (InputError, SolveError) as error:
+            self._error = error
+            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+
+    def _residual(self, snes: PETSc.SNES, point: PETSc.Vec, residual: PETSc.Vec) -> None:
+        self._move_to(point)
+        self._equation.residual_vector().copy(residual)
+
+    def _jacobian(self, snes: PETSc.SNES, point: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._move_to(point)
+        self._equation.linearization()
+
+    def _move_to(self, point: PETSc.Vec) -> None:
+        point.copy(self._equation.state.x.petsc_vec)
+        self._equation.state.x.scatter_forward()
+        self._equation.moved()

@@ -1,0 +1,138 @@
+"""Pictures of finite-element functions. Rank 0 receives pixels, never the whole field."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import dolfinx
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PIXELS = {1: 2048, 2: 320, 3: 128}
+_AXIS_NAMES = "xyz"
+_MOST_LISTED_VALUES = 8
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Samples of a function along `axes`: a value for each pixel, NaN outside the domain."""
+
+    axes: tuple[int, ...]
+    extent: tuple[float, ...]
+    values: Floats
+    title: str
+
+
+def rasters(function: dolfinx.fem.Function) -> list[Raster]:
+    """One raster in 1D and 2D, and the three middle slices in 3D. Collective; filled on rank 0.
+
+    `values` has the shape (rows, columns, components), or (columns, components) in 1D.
+    """
+    mesh = function.function_space.mesh
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.x
+    lower = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
+    upper = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    # Just off the middle, where meshes tend to have a plane of facets.
+    middle = lower + 0.5013 * (upper - lower)
+    result = []
+    for axes in {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}[dim]:
+        sides = (upper - lower)[list(axes)]
+        counts = np.maximum(16, np.ceil(_PIXELS[dim] * sides / sides.max())).astype(int)
+        lines = [middle[axis : axis + 1] for axis in range(dim)]
+        for axis, side, count in zip(axes, sides, counts, strict=True):
+            lines[axis] = lower[axis] + (np.arange(count) + 0.5) * side / count
+        values = _sample(function, lines).reshape(*counts, -1).swapaxes(0, -2)
+        cut = [axis for axis in range(dim) if axis not in axes]
+        extent = tuple(float(end[axis]) for axis in axes for end in (lower, upper))
+        title = "".join(f"{_AXIS_NAMES[axis]} = {middle[axis]:.2g}" for axis in cut)
+        result.append(Raster(axes, extent, values, title))
+    return result
+
+
+def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
+    """Sample `function` on all ranks; the result draws it (its length, if it is a vector)."""
+    slices = rasters(function)
+
+    def draw(figure: "Figure") -> None:
+        is_vector = slices[0].values.shape[-1] > 1
+        images = [
+            np.linalg.norm(part.values, axis=-1) if is_vector else part.values[..., 0]
+            for part in slices
+        ]
+        if len(slices) > 1:
+            figure.set_size_inches(11, 3.8)
+        panels = figure.subplots(1, len(slices), squeeze=False)[0]
+        if images[0].ndim == 1:
+            panels[0].plot(np.linspace(*slices[0].extent, len(images[0])), images[0])
+            panels[0].set_xlabel("x")
+            return
+        seen = np.unique(np.concatenate([image[np.isfinite(image)] for image in images]))
+        low, high = (seen[0], seen[-1]) if len(seen) else (0.0, 1.0)
+        for panel, part, image in zip(panels, slices, images, strict=True):
+            shown = panel.imshow(
+                image, origin="lower", extent=part.extent, vmin=low, vmax=high, interpolation="none"
+            )
+            horizontal, vertical = (_AXIS_NAMES[axis] for axis in part.axes)
+            panel.set(title=part.title, xlabel=horizontal, ylabel=vertical)
+        ticks = seen if len(seen) <= _MOST_LISTED_VALUES else None
+        figure.colorbar(shown, ax=list(panels), ticks=ticks, label="length" if is_vector else "")
+
+    return draw
+
+
+def _sample(function: dolfinx.fem.Function, lines: list[Floats]) -> Floats:
+    """Values on the product of `lines`, one for each axis of the mesh, gathered on rank 0."""
+    mesh = function.function_space.mesh
+    found, cells, points = _locate(mesh, lines)
+    values = function.eval(points, cells) if len(found) else np.empty(0)
+    samples = np.full((math.prod(map(len, lines)), math.prod(function.ufl_shape)), np.nan)
+    for where, part in mesh.comm.gather((found, values)) or ():
+        samples[where] = part.reshape(len(where), samples.shape[1])
+    return samples.reshape(*map(len, lines), -1)
+
+
+def _locate(mesh: dolfinx.mesh.Mesh, lines: list[Floats]) -> tuple[Indices, Indices, Floats]:
+    """The pixels in owned cells, with their cells and points. DOLFINx's search is 20 times slower."""
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    if mesh.ufl_cell().is_simplex:
+        pieces = [list(range(dim + 1))]
+    else:
+        pieces = [[0, *np.cumsum(steps)] for steps in itertools.permutations((1, 2, 4)[:dim])]
+    simplices = nodes[:, pieces].reshape(-1, dim + 1)
+    first, counts = np.empty((2, dim, len(simplices)), dtype=np.int64)
+    for axis, line in enumerate(lines):
+        coordinates = mesh.geometry.x[:, axis][simplices.T]
+        first[axis] = np.searchsorted(line, coordinates.min(axis=0))
+        counts[axis] = np.searchsorted(line, coordinates.max(axis=0), side="right") - first[axis]
+    near = np.flatnonzero(counts.all(axis=0))
+    corners = mesh.geometry.x[simplices[near]]
+    edges = (corners[:, 1:] - corners[:, :1])[..., :dim]
+    # A surface in space is seen from above, so its upright cells cover no pixel.
+    flat = np.linalg.det(edges) == 0
+    edges[flat] = np.eye(dim)
+    sizes = np.where(flat, 0, counts[:, near].prod(axis=0))
+
+    # Pair each simplex with every pixel of its bounding box.
+    owner = np.repeat(np.arange(len(near)), sizes)
+    rest = np.arange(len(owner)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    pixel = []
+    for axis in range(dim):
+        rest, offset = np.divmod(rest, counts[axis, near[owner]])
+        pixel.append(first[axis, near[owner]] + offset)
+    points = np.column_stack([line[index] for line, index in zip(lines, pixel, strict=True)])
+    weights = np.einsum("pi,pij->pj", points - corners[owner, 0, :dim], np.linalg.inv(edges)[owner])
+    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    inside = np.flatnonzero((weights > -1e-9).all(axis=1))
+    numbers = np.ravel_multi_index(tuple(pixel), tuple(map(len, lines)))
+    found, chosen = np.unique(numbers[inside], return_index=True)
+    owner, weights = owner[inside[chosen]], weights[inside[chosen]]
+    cells = (near[owner] // len(pieces)).astype(np.int32)
+    return found, cells, np.einsum("pi,pij->pj", weights, corners[owner])

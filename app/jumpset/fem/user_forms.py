@@ -1,0 +1,32 @@
+"""Calling a model's functions, and checking the forms that they return."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from jumpset.errors import InputError, user_code
+from jumpset.fem.mesh import Mesh
+from jumpset.fem.structure import with_fixed_quadrature
+
+
+def user_form(
+    name: str, build: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh, degree: int
+) -> ufl.Form:
+    """`build(*arguments)`, which must hold just the test and trial functions among them."""
+    with user_code(f"The model's `{name}`"):
+        form = build(*arguments)
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise InputError(
+            f"The model's `{name}` must return an integral, such as (...) * dx, "
+            f"not {'zero' if isinstance(form, ufl.Form) else type(form).__name__}."
+        )
+    expected = {argument for argument in arguments if isinstance(argument, ufl.Argument)}
+    for part in form.integrals():
+        if set(ufl.algorithms.extract_arguments(part.integrand())) != expected:
+            wanted = "the test function v as a factor" if expected else "no test or trial function"
+            raise InputError(f"Each term of the model's `{name}` must have {wanted}.")
+        if part.ufl_domain() != mesh.ufl_domain():
+            raise InputError(f"The model's `{name}` integrates over another mesh than its own.")
+    # UFL's estimate for transcendental data grows without need, and with it the cost in 3D.
+    return with_fixed_quadrature(form, highest=2 * degree + 6)
