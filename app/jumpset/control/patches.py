@@ -1,0 +1,92 @@
+"""Overlapping patches that cover the control mesh."""
+
+import itertools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from jumpset.arrays import Floats, Indices
+from jumpset.control.cells import Cells
+
+#: True in the cells that belong to the patch.
+type Patch = NDArray[np.bool_]
+
+
+def overlapping_patches(cells: Cells, count: int, overlap: float) -> list[Patch]:
+    """`count` patches, or one for each cell if there are fewer cells.
+
+    Neighbours overlap by the share `overlap` of the domain's width, and every facet lies
+    inside a patch.
+    """
+    count = min(count, len(cells))
+    if cells.shape is not None:
+        splits = _splits(cells.shape, count)
+        if all(split <= side for split, side in zip(splits, cells.shape, strict=True)):
+            return _boxes(cells.shape, splits, overlap)
+    return _grown_parts(cells, count, overlap)
+
+
+def _splits(shape: tuple[int, ...], count: int) -> list[int]:
+    """Patches along each axis: every prime factor of `count` cuts the longest side."""
+    primes = []
+    for divisor in range(2, count + 1):
+        while count % divisor == 0:
+            primes.append(divisor)
+            count //= divisor
+    splits = [1] * len(shape)
+    for prime in reversed(primes):
+        splits[int(np.argmax(np.divide(shape, splits)))] *= prime
+    return splits
+
+
+def _boxes(shape: tuple[int, ...], splits: list[int], overlap: float) -> list[Patch]:
+    ranges = []
+    for side, split in zip(shape, splits, strict=True):
+        shared = max(1.0, overlap * side)
+        stride = (side - shared) / split
+        ends = [(index * stride, (index + 1) * stride + shared) for index in range(split)]
+        ranges.append([slice(math.floor(low + 1e-9), math.ceil(high - 1e-9)) for low, high in ends])
+    patches = []
+    for box in itertools.product(*ranges):
+        patch = np.zeros(shape, dtype=bool)
+        patch[box] = True
+        patches.append(patch.ravel())
+    return patches
+
+
+def _grown_parts(cells: Cells, count: int, overlap: float) -> list[Patch]:
+    graph = sparse.csr_array(
+        (np.ones(len(cells.edges)), tuple(cells.edges.T)), shape=(len(cells),) * 2
+    )
+    width = np.ptp(_sweep(graph)) / 2
+    layers = max(1, round(overlap * width / 2))
+    parts = _bisect(graph, np.arange(len(cells)), count)
+    return [_hops(graph, part) <= layers for part in parts]
+
+
+def _bisect(graph: sparse.csr_array, members: Indices, count: int) -> list[Indices]:
+    """`count` parts with equally many cells, by recursive cuts across the longest path."""
+    if count == 1:
+        return [members]
+    ordered = members[np.argsort(_sweep(graph[members][:, members]), kind="stable")]
+    half = count // 2
+    cut = len(members) * half // count
+    return _bisect(graph, ordered[:cut], half) + _bisect(graph, ordered[cut:], count - half)
+
+
+def _sweep(graph: sparse.csr_array) -> Floats:
+    """A coordinate that runs from one far end of the graph to the other."""
+    from_first = _hops(graph, _hops(graph, 0).argmax())
+    from_second = _hops(graph, from_first.argmax())
+    # Cells that an end cannot reach count as one step beyond the farthest that it can.
+    first, second = (
+        np.minimum(hops, hops[np.isfinite(hops)].max() + 1) for hops in (from_first, from_second)
+    )
+    return first - second
+
+
+def _hops(graph: sparse.csr_array, sources: Indices | np.integer | int) -> Floats:
+    return dijkstra(graph, directed=False, indices=sources, unweighted=True, min_only=True)

@@ -1,0 +1,72 @@
+"""Asking a problem for numbers, and not trusting them blindly."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.control.coarsening import Coarsening
+from jumpset.control.values import nearest_value, resting_control
+from jumpset.errors import InputError, SolveError
+from jumpset.problem import Problem
+
+#: Objectives that differ by less than this share may differ by rounding errors alone.
+NOISE = 1e-12
+_GRADIENT_BITS = 24
+
+
+def value_of(problem: Problem, control: Floats) -> float:
+    value = float(problem.value(control))
+    if not math.isfinite(value):
+        raise SolveError(f"The objective is {value}. Check the model at the allowed values.")
+    return value
+
+
+def gradient_of(problem: Problem, control: Floats) -> Floats:
+    gradient = np.array(problem.gradient(control), dtype=np.float64)
+    if gradient.shape != control.shape:
+        raise InputError(
+            f"The gradient has shape {gradient.shape}, but the control has shape {control.shape}. "
+            "Check the model against control.values."
+        )
+    if not np.isfinite(gradient).all():
+        raise SolveError("The gradient holds NaN or infinity. Check the model's derivatives.")
+    return gradient
+
+
+def without_noise(gradient: Floats, cells: Cells) -> Floats:
+    """The gradient to seven digits of its largest density.
+
+    Its last digits depend on the number of ranks, and must not decide between equal steps.
+    """
+    volumes = cells.volumes.reshape(-1, *[1] * (gradient.ndim - 1))
+    density = gradient / volumes
+    # The odd factor keeps round numbers away from the points where the exponent changes.
+    exponent = math.frexp(math.pi * np.abs(density).max())[1] - 2 - _GRADIENT_BITS
+    return np.ldexp(np.rint(np.ldexp(density, -exponent)), exponent) * volumes
+
+
+def allowed_start(start: Floats | None, cells: Cells, values: Floats) -> Floats:
+    if start is None:
+        return resting_control(len(cells), values)
+    return values[nearest_value(start, values)]
+
+
+@dataclass(frozen=True)
+class CoarseProblem:
+    """A problem restricted to the controls that are constant on groups of its cells."""
+
+    fine: Problem
+    coarsening: Coarsening
+
+    @property
+    def cells(self) -> Cells:
+        return self.coarsening.cells
+
+    def value(self, control: Floats) -> float:
+        return self.fine.value(self.coarsening.spread(control))
+
+    def gradient(self, control: Floats) -> Floats:
+        return self.coarsening.total(gradient_of(self.fine, self.coarsening.spread(control)))
