@@ -1,0 +1,51 @@
+"""The order of cells along a Hilbert curve."""
+
+import numpy as np
+from numba import njit
+
+from jumpset.arrays import Indices
+from jumpset.control.cells import Cells
+
+
+def hilbert_order(cells: Cells) -> Indices:
+    """Cell numbers in the order in which a Hilbert curve through a cube around them meets them.
+
+    On a grid with 2^k cells a side, each cell shares a facet with the next.
+    """
+    if cells.shape is not None:
+        positions = np.indices(cells.shape).reshape(len(cells.shape), -1).T
+        positions = positions[:, np.array(cells.shape) > 1]
+    else:
+        offsets = cells.centers - cells.centers.min(axis=0)
+        offsets = offsets[:, offsets.any(axis=0)]
+        finest = 2 ** min(31, 62 // max(1, offsets.shape[1])) - 1
+        positions = np.rint(offsets / offsets.max(initial=np.finfo(float).tiny) * finest)
+    positions = np.ascontiguousarray(positions, dtype=np.int64)
+    if positions.shape[1] <= 1:
+        return np.argsort(positions.sum(axis=1), kind="stable")
+    return np.argsort(_distances(positions, int(positions.max()).bit_length()), kind="stable")
+
+
+@njit(cache=True)
+def _distances(positions: Indices, bits: int) -> Indices:
+    """How far along the curve each point lies (Skilling, "Programming the Hilbert curve")."""
+    count, dimension = positions.shape
+    distances = np.empty(count, dtype=np.int64)
+    point = np.empty(dimension, dtype=np.int64)
+    for row in range(count):
+        for axis in range(dimension):
+            point[axis] = positions[row, axis]
+        distance, digit = 0, 0
+        for level in range(bits - 1, -1, -1):
+            below = (1 << level) - 1
+            for axis in range(dimension):
+                upper = (point[axis] >> level) & 1
+                # The halves that the point lies in are a Gray code of its distance.
+                digit ^= upper
+                distance = 2 * distance + digit
+                # The finer levels are reflected in an upper half and turned in a lower one.
+                swap = (point[0] ^ point[axis]) & below * (1 - upper)
+                point[0] ^= swap ^ below * upper
+                point[axis] ^= swap
+        distances[row] = distance
+    return distances

@@ -1,0 +1,60 @@
+"""Rounding as a mixed-integer linear program."""
+
+import numpy as np
+from scipy import sparse
+
+from jumpset.arrays import Indices
+from jumpset.integer import milp
+from jumpset.integer.rounding.sequence import SLACK, Sequence
+
+
+def solve_exactly(
+    sequence: Sequence,
+    limit: float,
+    count_switches: bool,
+    start: Indices,
+    solver: str,
+    time_limit: float | None,
+) -> tuple[Indices, bool]:
+    """The rounding within `limit` with the fewest switches, or else the least deviation.
+
+    Also whether that is proven. `start` must be within the limit.
+    """
+    count, values = sequence.due.shape
+    size, due = count * values, sequence.due.ravel()
+    # The variables: a binary and a running deviation for each cell and value, whether the value
+    # begins there, and last the largest deviation.
+    identity = sparse.eye_array(size, format="csr")
+    difference = identity - sparse.eye_array(size, k=-values, format="csr")
+    sizes = sparse.diags_array(np.repeat(sequence.volumes, values))
+    one_each = sparse.kron(sparse.eye_array(count), np.ones((1, values)))
+    ones = sparse.csr_array(np.ones((size, 1)))
+    blocks = [
+        ([one_each, None, None, None], np.ones(count), np.ones(count)),
+        ([sizes, difference, None, None], difference @ due, difference @ due),
+        ([-difference, None, identity, None], np.zeros(size), np.full(size, np.inf)),
+        ([None, identity, None, ones], np.zeros(size), np.full(size, np.inf)),
+        ([None, -identity, None, ones], np.zeros(size), np.full(size, np.inf)),
+    ]
+    rows, row_lower, row_upper = zip(*blocks, strict=True)
+    counts = [size, size, size, 1]
+    program = milp.Program(
+        cost=np.repeat([0.0, 0, 1, 0] if count_switches else [0.0, 0, 0, 1], counts),
+        matrix=sparse.block_array(rows),
+        row_lower=np.concatenate(row_lower),
+        row_upper=np.concatenate(row_upper),
+        lower=np.repeat([0, -np.inf, 0, 0], counts),
+        upper=np.repeat([1, np.inf, 1, limit + SLACK], counts),
+        integer=np.repeat([True, False, count_switches, False], counts),
+    )
+    binary = np.eye(values)[start]
+    deviations = due - np.cumsum(binary * sequence.volumes[:, None], axis=0).ravel()
+    beginnings = np.maximum(difference @ binary.ravel(), 0)
+    guess = np.concatenate([binary.ravel(), deviations, beginnings, [np.abs(deviations).max()]])
+    found = milp.solve(program, solver, start=guess, time_limit=time_limit)
+    if found.x is not None:
+        choices = found.x[:size].reshape(count, values).argmax(axis=1)
+        # The solvers' tolerances are looser than ours.
+        if sequence.deviation(choices) <= limit + SLACK:
+            return choices, found.status == "optimal"
+    return start, False
