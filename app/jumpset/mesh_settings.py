@@ -51,6 +51,11 @@ class ControlMeshSettings(Table):
     mesh_file: str | None = None
     region: str | int | list[str | int] | None = None
 
+    @property
+    def is_nested(self) -> bool:
+        """Whether each control cell is made of whole state cells."""
+        return self.mesh != "vertices" and self.grid is None and self.mesh_file is None
+
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         chosen = [

@@ -19,7 +19,7 @@ def merge_cells(mesh: Mesh, keys: Indices) -> tuple[Cells, Indices]:
     volumes, centroids = geometry.cell_measures(mesh)
     inside = np.flatnonzero(keys[: geometry.owned_cells(mesh)] >= 0)
     moments = np.column_stack([volumes, volumes[:, None] * centroids])
-    distinct, totals = sum_by_key(mesh.comm, keys[inside], moments[inside])
+    distinct, totals = _sum_by_key(mesh.comm, keys[inside], moments[inside])
     centers = totals[:, 1:] / totals[:, :1]
     ranks = geometry.position_ranks(centers)
     labels = np.where(keys < 0, -1, ranks[np.searchsorted(distinct, keys)])
@@ -43,7 +43,7 @@ def vertex_cells(mesh: Mesh, space: dolfinx.fem.FunctionSpace) -> tuple[Cells, I
 
     corners = labels[space.dofmap.list[:owned]]
     shares = np.repeat(geometry.cell_measures(mesh)[0][:owned] / corners.shape[1], corners.shape[1])
-    volumes = sum_by_key(comm, corners.ravel(), shares[:, None])[1][:, 0]
+    volumes = _sum_by_key(comm, corners.ravel(), shares[:, None])[1][:, 0]
     pairs = corners[:, basix.topology(mesh.basix_cell())[1]].reshape(-1, 2)
     edges, areas = _graph(comm, pairs, _dual_areas(mesh).ravel(), len(points))
     return Cells(volumes, points[np.argsort(ranks)], edges, areas), labels
@@ -58,7 +58,20 @@ def keep_cells(cells: Cells, kept: np.ndarray) -> Cells:
     return Cells(cells.volumes[kept], cells.centers[kept], edges, cells.areas[inner])
 
 
-def sum_by_key(comm: MPI.Comm, keys: Indices, rows: Floats) -> tuple[Indices, Floats]:
+def labels_across(mesh: Mesh, labels: Indices) -> tuple[Indices, Indices]:
+    """For each facet of each owned cell, the cell's label and its neighbour's, or -1 for none."""
+    dim = mesh.topology.dim
+    facets = geometry.cell_entities(mesh, dim - 1)[: geometry.owned_cells(mesh)]
+    own = np.broadcast_to(labels[: len(facets), None], facets.shape)
+    # A facet has at most two cells, so the sum of their labels tells each the other's.
+    total = dolfinx.la.vector(mesh.topology.index_map(dim - 1))
+    total.array[:] = np.bincount(facets.ravel(), own.ravel() + 1.0, len(total.array))
+    total.scatter_reverse(dolfinx.la.InsertMode.add)
+    total.scatter_forward()
+    return own, total.array.astype(np.int64)[facets] - own - 2
+
+
+def _sum_by_key(comm: MPI.Comm, keys: Indices, rows: Floats) -> tuple[Indices, Floats]:
     """The distinct keys of all ranks, sorted, and the sum of the rows of each."""
 
     def summed(keys: Indices, rows: Floats) -> tuple[Indices, Floats]:
@@ -70,7 +83,7 @@ def sum_by_key(comm: MPI.Comm, keys: Indices, rows: Floats) -> tuple[Indices, Fl
 
 
 def _graph(comm: MPI.Comm, pairs: Indices, areas: Floats, count: int) -> tuple[Indices, Floats]:
-    codes, totals = sum_by_key(comm, pairs.min(axis=1) * count + pairs.max(axis=1), areas[:, None])
+    codes, totals = _sum_by_key(comm, pairs.min(axis=1) * count + pairs.max(axis=1), areas[:, None])
     return np.column_stack(np.divmod(codes, count)), totals[:, 0]
 
 
@@ -79,19 +92,10 @@ def _interfaces(mesh: Mesh, labels: Indices) -> tuple[Indices, Floats]:
 
     Of all ranks, only the owner of the cell with the lower label lists a facet.
     """
-    dim = mesh.topology.dim
-    facets = geometry.cell_entities(mesh, dim - 1)[: geometry.owned_cells(mesh)]
-    own = np.broadcast_to(labels[: len(facets), None], facets.shape)
-    # A facet has at most two cells, so the sum of their labels tells each the other's.
-    total = dolfinx.la.vector(mesh.topology.index_map(dim - 1))
-    total.array[:] = np.bincount(facets.ravel(), own.ravel() + 1.0, len(total.array))
-    total.scatter_reverse(dolfinx.la.InsertMode.add)
-    total.scatter_forward()
-    other = total.array.astype(np.int64)[facets] - own - 2
+    own, other = labels_across(mesh, labels)
     cell, side = np.nonzero((own >= 0) & (own < other))
-    return np.column_stack([labels[cell], other[cell, side]]), geometry.facet_areas(
-        mesh, cell, side
-    )
+    pairs = np.column_stack([labels[cell], other[cell, side]])
+    return pairs, geometry.facet_areas(mesh, cell, side)
 
 
 def _dual_areas(mesh: Mesh) -> Floats:

@@ -23,7 +23,7 @@ def control_projection(
         cells, labels = vertex_cells(mesh, space)
         return Projection(cells, space, _selection(labels, len(cells)))
     inside = _in_region(mesh, settings.region)
-    if settings.grid is not None or settings.mesh_file is not None:
+    if not settings.is_nested:
         # Imported here, since it needs Numba.
         from jumpset.fem.overlay import overlay
 
@@ -37,7 +37,7 @@ def control_projection(
         keys = np.ravel_multi_index(tuple(boxes.T), grid.shape)
         if settings.region is None:
             cells = Cells.grid(grid.shape, lengths.tolist(), grid.lower)
-            return _cellwise(mesh, cells, _selection(keys, len(cells)), value_shape)
+            return labelled_projection(mesh, cells, keys, value_shape)
     else:
         keys = geometry.global_cells(mesh)
     return nested_projection(mesh, np.where(inside, keys, -1), value_shape)
@@ -45,7 +45,13 @@ def control_projection(
 
 def nested_projection(mesh: Mesh, keys: Indices, value_shape: tuple[int, ...]) -> Projection:
     """A control cell for each key of the local cells. Where the key is -1 the control is zero."""
-    cells, labels = merge_cells(mesh, keys)
+    return labelled_projection(mesh, *merge_cells(mesh, keys), value_shape)
+
+
+def labelled_projection(
+    mesh: Mesh, cells: Cells, labels: Indices, value_shape: tuple[int, ...]
+) -> Projection:
+    """`labels` holds the control cell of each local cell, or -1."""
     return _cellwise(mesh, cells, _selection(labels, len(cells)), value_shape)
 
 

@@ -1,0 +1,97 @@
+"""Choosing what to refine."""
+
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats, Indices
+from jumpset.control.cells import Cells
+from jumpset.fem import geometry
+from jumpset.fem.discrete import StationaryProblem
+from jumpset.fem.forms import assemble_into, compile_form
+from jumpset.fem.projection import sum_over_ranks
+
+_RUNGS_PER_OCTAVE = 32
+_LOWEST_RUNG = 64 * _RUNGS_PER_OCTAVE
+
+
+def bulk(comm: MPI.Comm, amounts: Floats, fraction: float) -> np.ndarray:
+    """Dörfler's marking: the largest `amounts` of all ranks that make up `fraction` of their sum.
+
+    Amounts are compared on a ladder with steps of 2 %. So no rank needs the others' amounts, and
+    cells that differ only by rounding are marked together.
+    """
+    largest = comm.allreduce(amounts.max(initial=0.0), MPI.MAX)
+    if largest == 0:
+        return np.zeros(len(amounts), dtype=bool)
+    with np.errstate(divide="ignore"):
+        depths = -np.log2(amounts / largest) * _RUNGS_PER_OCTAVE + 0.4142
+    rungs = np.minimum(depths, _LOWEST_RUNG).astype(np.int64)
+    by_rung = np.bincount(rungs, amounts, _LOWEST_RUNG + 1).astype(np.float64)
+    totals = np.cumsum(sum_over_ranks(comm, by_rung))
+    return rungs <= np.searchsorted(totals, fraction * totals[-1])
+
+
+def promised_decrease(
+    problem: StationaryProblem, labels: Indices, control: Floats, values: Floats, tv_weight: float
+) -> Floats:
+    """For each control cell, a first-order guess at what splitting it would gain.
+
+    `labels` holds the control cell of each local state cell. A cell at an interface gains by
+    moving part of the jump to where the gradient favours it. Any cell gains if another value is
+    better in part of it, by more than the new interface costs.
+    """
+    cells, comm = problem.cells, problem.model.mesh.comm
+    rows = control.reshape(len(cells), -1)
+    owners, slopes, volumes = _gradient_in_pieces(problem, labels, control)
+
+    def totals(amounts: Floats) -> Floats:
+        return sum_over_ranks(comm, np.bincount(owners, amounts, len(cells)).astype(np.float64))
+
+    whole = np.column_stack([totals(column) for column in slopes.T])
+    uneven = slopes - (whole / cells.volumes[:, None])[owners] * volumes[:, None]
+    gains = totals(np.abs((uneven * _largest_jumps(cells, rows)[owners]).sum(axis=1))) / 2
+
+    dim = problem.model.mesh.topology.dim
+    perimeters = 2 * dim * (cells.volumes / 2) ** (1 - 1 / dim)
+    for value in values.reshape(len(values), -1):
+        change = value - rows
+        in_part = totals(np.maximum(0, -(slopes * change[owners]).sum(axis=1)))
+        as_a_whole = np.maximum(0, -(whole * change).sum(axis=1))
+        cost = tv_weight * perimeters * np.linalg.norm(change, axis=1)
+        gains = np.maximum(gains, in_part - as_a_whole - cost)
+    return gains
+
+
+def _gradient_in_pieces(
+    problem: StationaryProblem, labels: Indices, control: Floats
+) -> tuple[Indices, Floats, Floats]:
+    """The control cell, gradient and volume of a piece at each corner of each owned state cell."""
+    mesh, equation = problem.model.mesh, problem.equation
+    problem.solve_adjoint(control)
+    space = dolfinx.fem.functionspace(mesh, ("DG", 1, control.shape[1:]))
+    lagrangian = problem.objective_form - ufl.action(equation.residual, equation.adjoint)
+    form = ufl.derivative(lagrangian, equation.control, ufl.TestFunction(space))
+    moments = dolfinx.fem.Function(space)
+    assemble_into(moments.x.petsc_vec, compile_form(expand_derivatives(form), mesh))
+    inside = np.flatnonzero(labels[: geometry.owned_cells(mesh)] >= 0)
+    nodes = space.dofmap.list[inside]
+    corners = nodes.shape[1]
+    return (
+        np.repeat(labels[inside], corners),
+        moments.x.array.reshape(-1, space.dofmap.bs)[nodes.ravel()],
+        np.repeat(geometry.cell_measures(mesh)[0][inside] / corners, corners),
+    )
+
+
+def _largest_jumps(cells: Cells, rows: Floats) -> Floats:
+    """For each cell, the longest of the differences between a neighbour's value and its own."""
+    own, other = np.concatenate([cells.edges, cells.edges[:, ::-1]]).T
+    jumps = rows[other] - rows[own]
+    order = np.lexsort([np.linalg.norm(jumps, axis=1), own])
+    longest = order[np.diff(own[order], append=-1) != 0]
+    largest = np.zeros_like(rows)
+    largest[own[longest]] = jumps[longest]
+    return largest

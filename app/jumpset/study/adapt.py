@@ -1,0 +1,249 @@
+"""The adaptive loop: optimize, estimate, mark, refine, and start again from the last control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.errors import InputError
+from jumpset.fem.control_mesh import control_projection
+from jumpset.fem.discrete import StationaryProblem
+from jumpset.fem.dwr import Estimate, estimate_error
+from jumpset.fem.levels import Level, Plan, count_nodes
+from jumpset.fem.marking import promised_decrease
+from jumpset.fem.mesh import Mesh
+from jumpset.fem.mesh_pictures import mesh_picture
+from jumpset.fem.refinement import refines_locally
+from jumpset.fem.stationary import Stationary
+from jumpset.mesh_settings import ControlMeshSettings
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.problem import Pictures
+from jumpset.settings import SolverSettings
+from jumpset.study.adapt_settings import AdaptSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+type Optimize = Callable[[StationaryProblem, Floats | None, Monitor], Outcome]
+
+_ENDINGS = {
+    "tolerance_met": "The estimated error in the objective is within adapt.tolerance.",
+    "max_dofs": "Further refinement would exceed adapt.max_dofs.",
+    "max_levels": "adapt.max_levels was reached.",
+    "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
+}
+#: A level is worth its solves only if there is room for this many times the unknowns.
+_LEAST_GROWTH = 1.15
+_MOST_ATTEMPTS = 8
+#: Control cells are split only if they promise at least this share of the estimated error.
+_CONTROL_SHARE = 0.5
+
+
+def adapt(
+    mesh: Mesh,
+    describe: Callable[[Mesh], Any],
+    settings: AdaptSettings,
+    control_mesh: ControlMeshSettings,
+    solver: SolverSettings,
+    values: Floats,
+    tv_weight: float,
+    optimize: Optimize,
+    start: Callable[[Cells], Floats | None],
+    monitor: Monitor,
+) -> Outcome:
+    """Run `optimize` on ever finer meshes. Returns the outcome of the last level."""
+    build = partial(_stationary, describe)
+    model = build(mesh)
+    _check_start(model, settings)
+    level = Level(
+        model.mesh, control_projection(model.mesh, control_mesh, values.shape[1:]), control_mesh
+    )
+    pictures = {"First state mesh": mesh_picture(level.mesh)}
+    record = _Record(dict(monitor.restored() or {"levels": []}))
+    control, index = start(level.projection.cells), 0
+    while True:
+        stage = f"level {index}"
+        # After a resume, the levels that have a plan are only refined again, and not solved.
+        if (plan := record.plan(index)) is not None:
+            outcome = monitor.stage(stage, _lost)
+            fine = level.refined_mesh(plan)
+        else:
+            model = model if index == 0 else build(level.mesh)
+            problem = StationaryProblem(model, level.projection, solver)
+            outcome = monitor.stage(stage, partial(optimize, problem, control))
+            if outcome.status in STOP_MESSAGES:
+                return _finish(outcome, problem, level, record.rows[:index], pictures)
+            estimate = estimate_error(problem, outcome.control, build)
+            gains = None
+            if settings.refine_control and level.labels is not None:
+                gains = promised_decrease(problem, level.labels, outcome.control, values, tv_weight)
+            row = _row(problem, outcome, estimate, gains)
+            record = record.with_row(index, row)
+            figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
+            step = monitor.advance(record.state, outcome.objective, **figures) or _refinement(
+                level, problem.model, estimate, gains, index, settings
+            )
+            if isinstance(step, str):
+                ended = _ended(outcome, step, row["error_estimate"])
+                return _finish(ended, problem, level, record.rows, pictures)
+            plan, fine = step
+            record = record.with_plan(index, plan)
+            monitor.journal.seconds["pde"] += problem.pde_seconds
+            monitor.keep(record.state)
+            del problem
+        level, parents = level.next(fine, plan)
+        control, index = outcome.control[parents], index + 1
+
+
+@dataclass(frozen=True)
+class _Record:
+    """The finished levels and the plans that followed them, as a checkpoint holds them."""
+
+    state: State
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return list(self.state["levels"])
+
+    def plan(self, index: int) -> Plan | None:
+        if (split := self.state.get(f"control_cells_{index}")) is None:
+            return None
+        return Plan(self.state[f"state_cells_{index}"], split)
+
+    def with_row(self, index: int, row: dict[str, Any]) -> "_Record":
+        return _Record(self.state | {"levels": [*self.rows[:index], row]})
+
+    def with_plan(self, index: int, plan: Plan) -> "_Record":
+        return _Record(
+            self.state | {f"{name}_{index}": cells for name, cells in vars(plan).items()}
+        )
+
+
+def _lost(monitor: Monitor) -> Outcome:
+    raise InputError(f"The checkpoint lacks the control of {monitor.path}. Start the run afresh.")
+
+
+def _stationary(describe: Callable[[Mesh], Any], mesh: Mesh) -> Stationary:
+    model = describe(mesh)
+    if not isinstance(model, Stationary):
+        raise InputError(
+            f"Adaptive refinement needs a jumpset.Stationary model, not {type(model).__name__}. "
+            'Set adapt.strategy = "none".'
+        )
+    if model.mesh.ufl_domain() != mesh.ufl_domain():
+        raise InputError("Adaptive refinement needs a model that is built on the mesh it is given.")
+    return model
+
+
+def _check_start(model: Stationary, settings: AdaptSettings) -> None:
+    if settings.strategy == "dwr" and not refines_locally(model.mesh):
+        raise InputError(
+            f"Cells of type {model.mesh.topology.cell_name()} cannot be refined locally without "
+            'hanging nodes. Use triangles or tetrahedra, or set adapt.strategy = "uniform".'
+        )
+    if (unknowns := _unknowns(model, model.mesh)) > settings.max_dofs:
+        raise InputError(
+            f"The first mesh has {unknowns:,} state unknowns, more than adapt.max_dofs = "
+            f"{settings.max_dofs:,}. Raise that, or start from a coarser mesh."
+        )
+
+
+def _unknowns(model: Stationary, mesh: Mesh, halvings: int = 0) -> int:
+    return count_nodes(mesh, model.degree << halvings) * math.prod(model.shape)
+
+
+def _row(
+    problem: StationaryProblem, outcome: Outcome, estimate: Estimate, gains: Floats | None
+) -> dict[str, Any]:
+    return {
+        "state_dofs": problem.state_dofs,
+        "control_cells": len(problem.cells),
+        "objective": float(outcome.objective),
+        "tracking": float(outcome.tracking),
+        "error_estimate": abs(estimate.correction),
+        "correction": estimate.correction,
+        "promised_decrease": None if gains is None else float(gains.sum()),
+        "iterations": int(outcome.iterations),
+        "status": outcome.status,
+    }
+
+
+def _refinement(
+    level: Level,
+    model: Stationary,
+    estimate: Estimate,
+    gains: Floats | None,
+    index: int,
+    settings: AdaptSettings,
+) -> tuple[Plan, Mesh] | str:
+    """The next plan and its mesh, or the status with which the loop ends."""
+    error, promised = abs(estimate.correction), 0.0 if gains is None else gains.sum()
+    if settings.tolerance is not None and max(error, promised) <= settings.tolerance:
+        return "tolerance_met"
+    if index + 1 >= settings.max_levels:
+        return "max_levels"
+    if promised < _CONTROL_SHARE * error:
+        gains = None
+    if settings.strategy == "uniform":
+        if _unknowns(model, level.mesh, halvings=1) > settings.max_dofs:
+            return "max_dofs"
+        plan = level.plan(None, gains, settings.fraction)
+        return plan, level.refined_mesh(plan)
+    present, fraction = _unknowns(model, level.mesh), settings.fraction
+    for _ in range(_MOST_ATTEMPTS if present * _LEAST_GROWTH <= settings.max_dofs else 0):
+        plan = level.plan(estimate.indicators, gains, fraction)
+        if np.size(plan.state_cells) == np.size(plan.control_cells) == 0:
+            return "nothing_to_refine"
+        fine = level.refined_mesh(plan)
+        if (unknowns := _unknowns(model, fine)) <= settings.max_dofs:
+            return plan, fine
+        # Mark less, so that the last level comes close to the limit.
+        fraction *= 0.95 * ((settings.max_dofs - present) / (unknowns - present)) ** 0.75
+    return "max_dofs"
+
+
+def _ended(outcome: Outcome, status: str, error: float) -> Outcome:
+    message = STOP_MESSAGES.get(status) or f"{_ENDINGS[status]} On the last mesh: {outcome.message}"
+    return replace(outcome, status=status, message=message, error_estimate=error)
+
+
+def _finish(
+    outcome: Outcome,
+    problem: StationaryProblem,
+    level: Level,
+    rows: list[dict[str, Any]],
+    first: Pictures,
+) -> Outcome:
+    pictures: Pictures = (
+        {"Estimated error against unknowns": partial(_draw_errors, rows)} if rows else {}
+    )
+    pictures |= first | {"Last state mesh": mesh_picture(level.mesh)}
+    if level.labels is not None:
+        pictures["Last control mesh"] = mesh_picture(level.mesh, level.labels)
+    unlisted = outcome.iterations if outcome.error_estimate is None else 0
+    return replace(
+        outcome,
+        problem=problem,
+        iterations=sum(row["iterations"] for row in rows) + unlisted,
+        details=outcome.details | {"levels": rows},
+        pictures=pictures | outcome.pictures,
+    )
+
+
+def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
+    axes = figure.subplots()
+    for key, label in (
+        ("error_estimate", "estimated error of the objective"),
+        ("promised_decrease", "decrease that a finer control mesh promises"),
+    ):
+        if points := [(row["state_dofs"], row[key]) for row in rows if row[key]]:
+            axes.loglog(*zip(*points, strict=True), marker="o", label=label)
+            axes.legend()
+    axes.set_xlabel("state unknowns")
+    axes.grid(which="both", alpha=0.3)
