@@ -1,0 +1,1 @@
+"""Constraints on switches: linear optimization over them, separation and relaxations."""

@@ -1,0 +1,191 @@
+"""The best feasible schedule so far, the heuristics that find one, and the result it becomes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.schedule import cell_means, directions, listed, padded
+from jumpset.control.switched import SwitchedProblem
+from jumpset.errors import InputError
+from jumpset.integer.switching.fixings import Fixings
+from jumpset.integer.switching.formulation import Formulation
+from jumpset.integer.switching.paths import Lattice
+from jumpset.integer.switching.rules import Rules
+from jumpset.methods.method import Outcome
+from jumpset.methods.switching.level import Level
+from jumpset.methods.switching.polish import SHORTEST_PHASE, polished
+from jumpset.methods.switching.settings import BoundSettings, SwitchSettings
+from jumpset.problem import Pictures
+
+#: Differences below this share of the objective's scale count as no gap, as at an exact match.
+_NEGLIGIBLE = 1e-8
+
+
+def rules_for(problem: Any, control: SwitchSettings) -> Rules:
+    if not all(hasattr(problem, name) for name in ("response", "grid", "on_grid")):
+        raise InputError(
+            "This method needs switches in time, from a jumpset.Parabolic model. "
+            "For other models use method.name = slip, btr or cia."
+        )
+    if control.allowed.tolist() != [0, 1]:
+        raise InputError("A switch is off or on: set control.values = [0, 1].")
+    return control.rules(problem.response.switches, problem.horizon)
+
+
+@dataclass
+class Incumbent:
+    """Values and bounds here are tracking terms: the term in α is the same for all schedules."""
+
+    problem: SwitchedProblem
+    rules: Rules
+    settings: BoundSettings
+    free_times: bool
+    times: list[list[float]] = field(default_factory=list)
+    tracking: float = np.inf
+
+    def __post_init__(self) -> None:
+        switches = len(self.rules.most)
+        self.constant = self.problem.alpha * switches * self.rules.horizon / 8
+        ends = self.problem.response.model(np.zeros(1))
+        #: The size of the tracking term when nothing, or everything, is switched on.
+        self.scale = float(ends.constant + ends.gram.trace() / 2) or 1.0
+
+    @property
+    def objective(self) -> float:
+        return self.tracking + self.constant
+
+    @property
+    def tolerance(self) -> float:
+        """A bound that comes this close to `tracking` meets the gap."""
+        gap = self.settings.gap
+        return max(self.objective * gap / (1 + gap), _NEGLIGIBLE * self.scale)
+
+    @property
+    def cutoff(self) -> float:
+        return self.tracking - self.tolerance
+
+    def begin(self, level: Level, start: Floats | None) -> None:
+        """Find a first feasible schedule, or refuse the constraints."""
+        off = np.zeros((len(self.rules.most), len(level.grid) - 1))
+        self.offer(Fixings.root(self.rules).latest)
+        if start is not None:
+            near = self.problem.by_switch(start).clip(0.0, 1.0)
+            cells = self.problem.grid.searchsorted(level.grid[:-1], side="right") - 1
+            self.round(level, near[:, cells])
+        if self.tracking == np.inf:
+            self.round(level, off)
+        if self.tracking < np.inf:
+            return
+        cause = "No schedule on this time grid"
+        if self.free_times:
+            paths = level.lattice.paths(Fixings.root(self.rules))
+            program = Formulation(paths, self.settings.subproblem_solver)
+            costs = _distance_costs(level.grid, off, self.rules)
+            # As few switchings as possible, and then as many, which leaves polishing more room.
+            for sign in (1.0, -1.0):
+                happens = np.broadcast_to(level.grid < self.rules.horizon, costs.shape)
+                path, cost = program.cheapest(sign * happens)
+                if cost == np.inf:
+                    cause = "No schedule"
+                    break
+                self.polish(level.grid[path])
+        if self.tracking == np.inf:
+            raise InputError(
+                f"{cause} satisfies all the constraints in [control]: they are infeasible. Every "
+                "switch starts off, and a switching that does not happen counts at the horizon. "
+                "Loosen control.combinations, control.time_constraints, a count or a dwell time."
+            )
+
+    def offer(self, schedule: Floats) -> bool:
+        """Keep a schedule if it is feasible and better. Returns whether it was."""
+        horizon = self.rules.horizon
+        for shortest in (SHORTEST_PHASE * horizon, 0.0):
+            times = listed(schedule, horizon, shortest)
+            if self.rules.violation(times) is None:
+                problem, control = self._discrete(times, np.array([0.0, horizon]))
+                if (tracking := problem.tracking(control)) >= self.tracking:
+                    return False
+                self.times, self.tracking = times, tracking
+                return True
+        return False
+
+    def polish(self, schedule: Floats) -> None:
+        self.offer(schedule)
+        if self.free_times:
+            self.offer(polished(schedule, self.problem.response, self.rules, self.scale / 100))
+
+    def round(self, level: Level, control: Floats) -> None:
+        """Try the feasible schedule on the grid that is nearest to a relaxed control."""
+        paths = Lattice(self.rules, level.grid, covering=False).paths(Fixings.root(self.rules))
+        costs = _distance_costs(level.grid, control, self.rules)
+        path, cost = paths.cheapest(costs)
+        if self.rules.violation(listed(level.grid[path], self.rules.horizon)):
+            path, cost = Formulation(paths, self.settings.subproblem_solver).cheapest(costs)
+        if cost < np.inf:
+            self.polish(level.grid[path])
+
+    def state(self) -> dict[str, Any]:
+        return {"times": self.times, "tracking": self.tracking}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.times, self.tracking = state["times"], state["tracking"]
+
+    def reported(self, bound: float) -> float:
+        """A bound on the tracking term as one on the objective."""
+        return float(min(bound, self.tracking) + self.constant)
+
+    def outcome(
+        self,
+        grid: Floats,
+        status: str,
+        message: str,
+        iterations: int,
+        bounds: tuple[float, float],
+        details: dict[str, Any],
+        pictures: Pictures,
+    ) -> Outcome:
+        """`bounds` hold for free switching times, and for those on the problem's own grid."""
+        problem, control = self._discrete(self.times, grid)
+        lower_bound, grid_bound = map(self.reported, bounds)
+        gap = (self.objective - lower_bound) / lower_bound if lower_bound > 0 else None
+        details = details | problem.details(control) | {"grid_bound": grid_bound, "gap": gap}
+        if self.free_times:
+            message += " The lower bound rests on an estimate between the grid's points."
+        error_estimate = None
+        if (check := problem.verify(control)) is not None:
+            verified = check.stepped + check.estimate
+            details |= {"verified_tracking": verified, "time_error_estimate": check.estimate}
+            error_estimate = abs(verified - self.tracking)
+            if error_estimate > 2 * abs(check.estimate) + 0.01 * self.tracking + 1e-3 * self.scale:
+                message += " A full finite-element solve disagrees: see `verified_tracking`."
+                status = "unverified" if status in ("gap_reached", "converged") else status
+        return Outcome(
+            control,
+            status,
+            message,
+            self.objective,
+            self.tracking,
+            iterations,
+            lower_bound,
+            error_estimate,
+            details,
+            problem,
+            pictures,
+        )
+
+    def _discrete(self, times: list[list[float]], grid: Floats) -> tuple[SwitchedProblem, Floats]:
+        """The problem on a grid that holds the switching times, and their control."""
+        schedule = padded(times, self.rules.horizon)
+        needed = np.union1d(schedule, grid[[0, -1]])
+        apart = np.abs(grid[:, None] - needed).min(axis=1) > self.rules.slack
+        grid = np.union1d(grid[apart], needed)
+        return self.problem.on_grid(grid), cell_means(schedule, grid).ravel()
+
+
+def _distance_costs(grid: Floats, control: Floats, rules: Rules) -> Floats:
+    """The squared L² distance of a schedule from `control` is linear, since u² = u."""
+    weighted = np.diff(grid) * (1 - 2 * control)
+    tails = np.pad(weighted[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
+    return tails[:, None] * directions(rules.waits.shape[1])[:, None]

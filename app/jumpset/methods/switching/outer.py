@@ -1,0 +1,99 @@
+"""Outer approximation of the convex hull of the feasible schedules."""
+
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.switched import draw_switches
+from jumpset.integer.switching.cutting import SOLVERS, Cutting
+from jumpset.integer.switching.fixings import Fixings
+from jumpset.integer.switching.separation import Separator
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.switching.incumbent import Incumbent, rules_for
+from jumpset.methods.switching.level import Level
+from jumpset.methods.switching.settings import OuterSettings, SwitchSettings
+
+#: The cuts have stalled once this many raise the relaxed objective by less than this share.
+_PATIENCE, _STALL = 10, 1e-4
+_ROUNDED = "The control is a feasible rounding of the relaxed one."
+_MESSAGES = STOP_MESSAGES | {
+    "gap_reached": "The control is within the gap of the lower bound.",
+    "converged": f"No violated cut was found. {_ROUNDED}",
+    "stalled": f"Further cuts hardly raise the bound. {_ROUNDED}",
+    "iteration_limit": f"The iteration limit was reached. {_ROUNDED}",
+}
+
+
+def outer_approximation(
+    problem: Any,
+    control: SwitchSettings,
+    settings: OuterSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    rules = rules_for(problem, control)
+    alpha = problem.alpha if settings.alpha is None else settings.alpha
+    level = Level.first(problem, rules, alpha, free_times=True)
+    best = Incumbent(problem, rules, settings, free_times=True)
+    separator = Separator(level.lattice, Fixings.root(rules), settings.subproblem_solver)
+    separate = separator.naive if settings.relaxation == "naive" else separator.tailored
+    shape = (len(rules.most), len(level.grid) - 1)
+
+    if (state := monitor.restored()) is None:
+        best.begin(level, start)
+        cutting, values = Cutting.without_cuts(shape[0] * shape[1]), []
+        bounds = (-level.excess, -level.excess)
+    else:
+        best.restore(state)
+        cutting = Cutting(**{name: state[name] for name in Cutting.__dataclass_fields__})
+        values, bounds = list(state["values"]), tuple(state["both_bounds"])
+    box = separator.paths.implied() if settings.relaxation == "tailored" else None
+    box = box or (np.zeros(shape), np.ones(shape))
+
+    status = None
+    while (status := status or _ending(values, bounds[0], best, settings)) is None:
+        with monitor.timing("subproblem"):
+            if values:
+                if not (cuts := separate(cutting.control.reshape(shape))):
+                    status = "converged"
+                    break
+                cutting = cutting.with_cuts(cuts)
+            solver = SOLVERS[settings.node_solver]
+            cutting = cutting.solved(level.model, box, solver, 1e-7 * best.scale)
+            relaxed = cutting.control.reshape(shape)
+            if not values:
+                best.round(level, relaxed)
+        bound = cutting.bound - level.excess
+        free = bound - level.allowance(relaxed, separator.paths)
+        bounds = (max(bounds[0], free), max(bounds[1], bound))
+        values = [*values, cutting.value]
+        status = monitor.advance(
+            vars(cutting) | best.state() | {"values": values, "both_bounds": list(bounds)},
+            best.objective,
+            lower_bound=best.reported(bounds[0]),
+            cuts=len(cutting.bounds),
+        )
+
+    relaxed = cutting.control.reshape(shape)
+    if status not in STOP_MESSAGES:
+        with monitor.timing("subproblem"):
+            best.round(level, relaxed)
+    details = {
+        "relaxed_objective": cutting.value - level.excess + best.constant,
+        "cuts": len(cutting.bounds),
+    }
+    pictures = {"Relaxed control": draw_switches(relaxed, level.grid)}
+    message = _MESSAGES[status]
+    return best.outcome(level.grid, status, message, len(values), bounds, details, pictures)
+
+
+def _ending(
+    values: list[float], bound: float, best: Incumbent, settings: OuterSettings
+) -> str | None:
+    if values and bound >= best.cutoff:
+        return "gap_reached"
+    if len(values) > _PATIENCE and values[-1] - values[-1 - _PATIENCE] <= _STALL * values[-1]:
+        return "stalled"
+    return "iteration_limit" if len(values) >= settings.max_iterations else None

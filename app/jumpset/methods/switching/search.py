@@ -1,0 +1,160 @@
+"""Branch-and-bound over schedules: each node is pruned, branched, or waits for a finer grid."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.integer.switching.fixings import Fixings
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.methods.switching.incumbent import Incumbent, rules_for
+from jumpset.methods.switching.level import Level
+from jumpset.methods.switching.nodes import Relaxed, beside_jumps, by_cutting, by_mixing
+from jumpset.methods.switching.settings import SearchSettings, SwitchSettings
+from jumpset.methods.switching.tree import Node, Tree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A new grid costs a new matrix, so several nodes share one refinement.
+_MOST_PARKED = 64
+#: The share of the gap that the estimate between grid points may use before the grid is refined.
+_ESTIMATE_SHARE = 0.2
+_LEFT = "This is the best control so far."
+_MESSAGES = STOP_MESSAGES | {
+    "gap_reached": "The control is within the gap of the global optimum.",
+    "node_limit": f"The node limit was reached. {_LEFT}",
+    "grid_limit": f"The gap needs a finer time grid than the limits allow. {_LEFT}",
+}
+
+
+def branch_and_bound(
+    problem: Any,
+    control: SwitchSettings,
+    settings: SearchSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    rules = rules_for(problem, control)
+    level = Level.first(problem, rules, settings.alpha or 0.0, settings.refine)
+    search = _Search(level, Incumbent(problem, rules, settings, settings.refine), settings)
+    if (state := monitor.restored()) is None:
+        search.best.begin(level, start)
+    else:
+        search.restore(state)
+
+    best, tree = search.best, search.tree
+    status, next_report = None, 0
+    while status is None:
+        with monitor.timing("subproblem"):
+            status = search.step()
+        if status is not None or search.nodes >= next_report:
+            next_report = search.nodes + min(1 + search.nodes // 8, 500)
+            stop = monitor.advance(
+                search.state,
+                best.objective,
+                lower_bound=best.reported(tree.bound),
+                nodes=search.nodes,
+                time_steps=len(search.level.grid) - 1,
+            )
+        else:
+            stop = monitor.stop_reason()
+        status = status or stop
+
+    grid = search.level.grid
+    details = {"nodes": search.nodes, "time_steps": len(grid) - 1}
+    bounds, pictures = (tree.bound, tree.grid_bound), {"Time grid": _draw_grid(grid, best.times)}
+    return best.outcome(grid, status, _MESSAGES[status], search.nodes, bounds, details, pictures)
+
+
+class _Search:
+    def __init__(self, level: Level, best: Incumbent, settings: SearchSettings) -> None:
+        self.level, self.best, self._settings = level, best, settings
+        self.tree = Tree([Node(0.0, 0.0, Fixings.root(level.rules))])
+        self.nodes = 0
+        self._need = np.zeros(len(level.grid) - 1)
+        self._relax: Callable[[Level, Fixings, Any, Incumbent], Relaxed | None] = by_mixing
+        if settings.node_solver != "simplicial":
+            self._relax = partial(by_cutting, solver=settings.node_solver)
+
+    def state(self) -> State:
+        own = {"grid": self.level.grid, "nodes": self.nodes}
+        return self.tree.state() | self.best.state() | own
+
+    def restore(self, state: State) -> None:
+        self.best.restore(state)
+        self.tree, self.nodes = Tree.restored(state), state["nodes"]
+        self._move_to(self.level.on_grid(state["grid"]))
+
+    def step(self) -> str | None:
+        """Treat one node or refine the grid. Returns the status if the search is over."""
+        tree, cutoff = self.tree, self.best.cutoff
+        if tree.bound >= cutoff:
+            return "gap_reached"
+        if self.nodes >= self._settings.max_nodes:
+            return "node_limit"
+        urgent = bool(tree.queue) and tree.queue[0].bound < cutoff
+        if urgent and len(tree.parked) < _MOST_PARKED:
+            self._treat(tree.pop())
+        elif tree.parked:
+            self._refine()
+        else:
+            return "grid_limit"
+        return None
+
+    def _treat(self, node: Node) -> None:
+        level, best = self.level, self.best
+        self.nodes += 1
+        if (relaxed := self._relax(level, node.fixings, node.hint, best)) is None:
+            return
+        if self.nodes == 1:
+            best.round(level, relaxed.control)
+        # Polishing costs as much as dozens of nodes.
+        if not relaxed.children or self.nodes.bit_count() == 1 or self.nodes % 200 == 0:
+            for guess in relaxed.guesses:
+                best.polish(guess)
+
+        indicators = level.indicators(relaxed.control, relaxed.paths)
+        allowance = indicators.max(axis=2).sum()
+        bounds = max(node.bound, relaxed.bound - allowance), max(node.grid_bound, relaxed.bound)
+        node = Node(*bounds, node.fixings, relaxed.hint)
+        share = _ESTIMATE_SHARE * best.tolerance
+        too_coarse = relaxed.bound >= best.cutoff and allowance > share
+        if node.bound >= best.cutoff:
+            self.tree.close(node)
+        elif relaxed.children and not too_coarse:
+            for child in relaxed.children:
+                self.tree.push(replace(node, fixings=child))
+        elif level.free_times:
+            worst = indicators.max(axis=(0, 1))
+            if too_coarse:
+                self._need += worst > max(worst.max() / 4, share / indicators[:, :, 0].size)
+            if not relaxed.children:
+                self._need += beside_jumps(relaxed.control)
+            self.tree.parked.append(node)
+        # Otherwise the node holds one schedule, which has been offered.
+
+    def _refine(self) -> None:
+        finer = self.level.refined(self._need)
+        parked, self.tree.parked = self.tree.parked, []
+        for node in parked:
+            (self.tree.close if finer is None else self.tree.push)(node)
+        self._move_to(finer or self.level)
+
+    def _move_to(self, level: Level) -> None:
+        self.level, self._need = level, np.zeros(len(level.grid) - 1)
+
+
+def _draw_grid(grid: Floats, times: list[list[float]]) -> Callable[["Figure"], None]:
+    def draw(figure: "Figure") -> None:
+        axes = figure.subplots()
+        axes.stairs(np.diff(grid), grid, baseline=None)
+        for time in (time for row in times for time in row):
+            axes.axvline(time, color="gray", linestyle=":")
+        axes.set(xlabel="time (dotted: switchings)", ylabel="step length", yscale="log")
+
+    return draw
