@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jumpset.control.cells import Cells as Cells
+    from jumpset.control.penalty import MultibangPenalty as MultibangPenalty
     from jumpset.errors import InputError as InputError
     from jumpset.errors import SolveError as SolveError
     from jumpset.fem.mesh import Mesh as Mesh
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from jumpset.integer.rounding import switching_cost_rounding as switching_cost_rounding
     from jumpset.integer.step import Step as Step
     from jumpset.integer.step import trust_region_step as trust_region_step
+    from jumpset.network import read_network as read_network
     from jumpset.problem import Problem as Problem
     from jumpset.study.api import make_mesh as make_mesh
     from jumpset.study.api import run as run
@@ -30,6 +32,7 @@ _HOMES = {
     "Cells": "control.cells",
     "InputError": "errors",
     "Mesh": "fem.mesh",
+    "MultibangPenalty": "control.penalty",
     "Parabolic": "fem.parabolic",
     "Problem": "problem",
     "Result": "study.result",
@@ -39,6 +42,7 @@ _HOMES = {
     "load": "study.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",
+    "read_network": "network",
     "run": "study.api",
     "solve": "study.api",
     "sum_up_rounding": "integer.rounding",

@@ -1,10 +1,29 @@
 """The few collective operations that code outside `fem` needs, with or without MPI."""
 
+import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from jumpset.errors import InputError, SolveError
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
+
+def launched_rank() -> int:
+    """This process's number by the launcher's word, which holds even if MPI does not start."""
+    return _first_set(_RANK_VARIABLES, 0)
+
+
+def launched_size() -> int:
+    return _first_set(_SIZE_VARIABLES, 1)
+
+
+def _first_set(names: Sequence[str], default: int) -> int:
+    texts = (os.environ.get(name, "") for name in names)
+    return next((int(text) for text in texts if text.isdigit()), default)
 
 
 @dataclass(frozen=True)
@@ -15,11 +34,25 @@ class Team:
 
     @staticmethod
     def world() -> "Team":
-        try:
-            from mpi4py import MPI
-        except ImportError:
+        """All ranks. MPI is started only under a launcher, or if the program has loaded it."""
+        if "mpi4py.MPI" not in sys.modules and not os.environ.keys() & _RANK_VARIABLES:
             return Team()
-        return Team(MPI.COMM_WORLD)
+        try:
+            team = Team().with_mpi()
+        except ImportError:
+            team = Team()
+        if team.size == 1 and launched_size() > 1:
+            raise InputError(
+                f"The launcher started {launched_size()} processes, but they do not see each "
+                "other: it belongs to another MPI than mpi4py does. `jumpset doctor` says more."
+            )
+        return team
+
+    def with_mpi(self) -> "Team":
+        """This team if it has a communicator, and else that of all ranks."""
+        from mpi4py import MPI
+
+        return Team(MPI.COMM_WORLD) if self.comm is None else self
 
     @property
     def rank(self) -> int:

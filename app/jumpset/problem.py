@@ -24,6 +24,7 @@ class Problem(Protocol):
 
     - `convex`: true if `value` is convex in the control, which makes lower bounds possible.
     - `hessian_action(control, direction)`: the derivative of `gradient` along `direction`.
+    - `hessian(control)`: that derivative as a SciPy sparse matrix over the flattened control.
     - `pictures(control)`: `Pictures` for the report.
     """
 

@@ -99,7 +99,7 @@ def _sample(function: dolfinx.fem.Function, lines: list[Floats]) -> Floats:
 
 
 def _locate(mesh: dolfinx.mesh.Mesh, lines: list[Floats]) -> tuple[Indices, Indices, Floats]:
-    """The pixels in owned cells, with their cells and points. DOLFINx's search is 20 times slower."""
+    """The pixels in owned cells, with their cells and points. A tree search is far slower."""
     dim = mesh.topology.dim
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
     if mesh.ufl_cell().is_simplex:

@@ -34,7 +34,7 @@ def degree_in(form: ufl.Form | node.Expr, variables: Collection[node.Coefficient
 
 
 def is_convex(objective: ufl.Form, variables: Collection[node.Coefficient]) -> bool:
-    """True if every integrand is built from affine terms and squares by rules that keep convexity."""
+    """True if every integrand is a sum of affine terms and squares with nonnegative weights."""
 
     @cache
     def convex(term: node.Expr) -> bool:

@@ -1,0 +1,200 @@
+"""The `jumpset` command. Commands import what they need, so that `--help` is quick."""
+
+import os
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import jumpset
+from jumpset.parallel import Team, launched_rank, launched_size
+
+if TYPE_CHECKING:
+    from jumpset.study.folder import Destination
+
+app = typer.Typer(
+    help=jumpset.__doc__,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Run = Annotated[str, typer.Argument(metavar="RUN", help="A run file, or a bundled run's name.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the run file."),
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where to write. Default: a new one in results/.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the result in DIR.")]
+
+
+@app.callback(invoke_without_command=True)
+def options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version:
+        _say(f"jumpset {jumpset.__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def run(
+    run: Run,
+    settings: Settings = None,
+    out: Out = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Solve a problem, and write its result and report."""
+    from jumpset.methods.monitor import STOP_MESSAGES
+    from jumpset.study.report import REPORT_FILE
+    from jumpset.study.run_file import parse_settings
+
+    changes = parse_settings(settings or ())
+    folder = _destination(Path(run).stem, out, resume, overwrite).folder
+    result = jumpset.run(
+        run, changes, out=folder, resume=resume, overwrite=overwrite, progress=True
+    )
+    summary, seconds = result.summary, result.summary["seconds"]
+    _say(f"{result.status}: {summary['message']}")
+    for key in ("objective", "tracking", "total_variation", "lower_bound", "error_estimate"):
+        if summary[key] is not None:
+            _say(f"  {key.replace('_', ' '):16}{summary[key]:.8g}")
+    split = f"PDE {seconds['pde']:.1f}, subproblems {seconds['subproblem']:.1f}"
+    _say(f"  {'seconds':16}{seconds['total']:.1f} ({split})")
+    _say(f"Report: {folder}/{REPORT_FILE}")
+    if result.status in STOP_MESSAGES:
+        _say("The same command with --resume goes on from here.")
+
+
+@app.command()
+def check(run: Run, settings: Settings = None) -> None:
+    """Test a model's gradient with a Taylor test."""
+    from jumpset.study.api import check_run
+    from jumpset.study.run_file import parse_settings
+
+    test = check_run(run, parse_settings(settings or ()))
+    _say(f"{'step':>10} {'remainder':>11} {'rate':>6}")
+    for index, (step, remainder) in enumerate(zip(test.steps, test.remainders, strict=True)):
+        rate = f"{test.rates[index - 1]:6.2f}" if 0 < index <= len(test.rates) else ""
+        _say(f"{step:10.2e} {remainder:11.3e} {rate}")
+    if not test.passed:
+        raise jumpset.SolveError(
+            "The Taylor test failed: a right gradient gives rates near 2. Check that the model is "
+            "differentiable, and that a hand-written gradient is integrated over each cell."
+        )
+    _say("Passed: the remainder " + ("falls at second order." if test.rates else "is round-off."))
+
+
+@app.command()
+def sweep(
+    run: Run,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="Values to try for a key.")
+    ] = None,
+    settings: Settings = None,
+    out: Out = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run every combination of some settings into one table and a plot."""
+    from jumpset.study.run_file import parse_settings
+    from jumpset.study.sweep import parse_grid, sweep
+
+    grid, changes = parse_grid(vary or ()), parse_settings(settings or ())
+    destination = _destination(f"{Path(run).stem}-sweep", out, resume, overwrite)
+    statuses = [row["status"] for row in sweep(run, grid, changes, destination, Team.world())]
+    _say(f"Table: {destination.folder}/sweep.csv\nPlot: {destination.folder}/sweep.png")
+    for status, error in (("refused", jumpset.InputError), ("failed", jumpset.SolveError)):
+        if status in statuses:
+            raise error(f"{statuses.count(status)} of the cases {status}; the table says why.")
+
+
+@app.command("list")
+def list_runs() -> None:
+    """Show the bundled runs."""
+    from jumpset.study.bundled import bundled_runs, description
+
+    for name, path in bundled_runs().items():
+        _say(f"{name:20}{description(path)}")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A bundled run.")],
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Default: my-NAME.")
+    ] = None,
+) -> None:
+    """Copy a bundled run with its model and mesh, as a starting point."""
+    from shlex import quote
+
+    from jumpset.study.bundled import copy_run
+
+    copy = Team.world().on_root(lambda: copy_run(name, folder or Path(f"my-{name.lower()}")))
+    _say(f"Copied to {copy.parent}. Edit the files there, then: jumpset run {quote(str(copy))}")
+
+
+@app.command()
+def doctor() -> None:
+    """Check DOLFINx, PETSc, MPI, the compiler and the Gurobi licence."""
+    from jumpset.study.doctor import examine
+
+    if launched_size() > 1:
+        raise jumpset.InputError("Run `jumpset doctor` without mpirun: it starts ranks itself.")
+    verdicts = []
+    for subject, verdict, text in examine():
+        _say(f"{verdict:8}{subject:10}{text}")
+        verdicts.append(verdict)
+    raise typer.Exit(int("problem" in verdicts))
+
+
+def main() -> None:
+    # Ranks fill the cores already, and the dense matrices here are too small for threads to pay.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        # With MPI started, no rank exits before rank 0 has had its say.
+        Team.world()
+        if launched_rank() > 0:
+            _parse_quietly()
+        app()
+    except (Exception, KeyboardInterrupt) as error:
+        from jumpset.study.faults import exit_status, report_failure
+
+        if launched_rank() == 0:
+            report_failure(error)
+        sys.exit(exit_status(error))
+
+
+def _parse_quietly() -> None:
+    """Exit in silence on what rank 0 answers with help or a usage error."""
+    command = typer.main.get_command(app)
+    for subcommand in [command, *command.commands.values()]:  # type: ignore[attr-defined]
+        subcommand.callback = None
+    with open(os.devnull, "w") as void, redirect_stdout(void), redirect_stderr(void):
+        try:
+            command()
+        except SystemExit as stop:
+            if stop.code or "--help" in sys.argv:
+                raise
+
+
+def _destination(name: str, out: Path | None, resume: bool, overwrite: bool) -> "Destination":
+    from jumpset.study.folder import Destination, default_folder
+
+    folder = out or Team.world().on_root(lambda: default_folder(name, reuse=resume or overwrite))
+    return Destination(folder, resume, overwrite)
+
+
+def _say(text: str) -> None:
+    from jumpset.study.progress import Display
+
+    Display(launched_rank() == 0).say(text)

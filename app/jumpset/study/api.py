@@ -1,0 +1,122 @@
+"""The functions that Python users call."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jumpset.control.cells import Cells
+from jumpset.errors import InputError
+from jumpset.mesh_settings import MeshSettings
+from jumpset.parallel import Team
+from jumpset.study.bundled import find_run
+from jumpset.study.driver import execute
+from jumpset.study.faults import failing_together
+from jumpset.study.folder import Destination
+from jumpset.study.model import Model, discretize, given_model, load_model
+from jumpset.study.plan import Plan, make_plan, validated
+from jumpset.study.progress import Display
+from jumpset.study.result import Result
+from jumpset.study.run_file import as_tables, read_run
+from jumpset.study.taylor import TaylorTest, check_gradient
+
+if TYPE_CHECKING:
+    from jumpset.fem.mesh import Mesh
+
+
+def run(
+    run: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Do what `jumpset run` does. `settings` maps keys such as "mesh.cells" to values.
+
+    Files are written only if `out` names a folder.
+    """
+    team = Team.world()
+    with failing_together(team):
+        plan = read_plan(run, settings or {}, team)
+        destination = Destination(None if out is None else Path(out), resume, overwrite)
+        display = Display(progress and team.rank == 0)
+        name = Path(run).stem
+        return execute(name, plan, lambda: load_model(plan, team), destination, team, display)
+
+
+def solve(
+    model: Any,
+    mesh: Any = None,
+    *,
+    control: Mapping[str, Any],
+    method: str | Mapping[str, Any] = "slip",
+    adapt: Mapping[str, Any] | None = None,
+    solver: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Optimize a `Stationary`, a `Parabolic`, a `Problem`, or a function of `mesh` that gives one.
+
+    `control`, `method`, `adapt` and `solver` are the tables of a run file. A finite-element model
+    runs on the ranks of its mesh, and any other on `comm` (by default, on all).
+    """
+    given = given_model(model, mesh)
+    team = _team(given, comm)
+    with failing_together(team):
+        method = {"name": method} if isinstance(method, str) else method
+        plan = _plan(control=control, method=method, adapt=adapt or {}, solver=solver or {})
+        destination = Destination(None if out is None else Path(out), resume, overwrite)
+        display = Display(progress and team.rank == 0)
+        name = getattr(model, "__name__", type(model).__name__)
+        return execute(name, plan, lambda: given, destination, team, display)
+
+
+def taylor_test(
+    model: Any,
+    mesh: Any = None,
+    *,
+    control: Mapping[str, Any],
+    solver: Mapping[str, Any] | None = None,
+) -> TaylorTest:
+    """Test the gradient of anything that `solve` takes. `control` gives the values and the mesh."""
+    given = given_model(model, mesh)
+    with failing_together(_team(given, None)):
+        plan = _plan(control=control, solver=solver or {})
+        return check_gradient(discretize(given, plan), plan.control.allowed)
+
+
+def make_mesh(comm: Any = None, **table: Any) -> "Mesh":
+    """The mesh that a `[mesh]` table with these keys describes, on `comm` or on all ranks."""
+    from jumpset.fem.mesh_source import build_mesh
+
+    settings = validated("mesh", MeshSettings, as_tables({"mesh": table}, Path())["mesh"])
+    return build_mesh(settings, Team(comm).with_mpi().comm)
+
+
+def check_run(run: str | Path, settings: Mapping[str, Any]) -> TaylorTest:
+    team = Team.world()
+    with failing_together(team):
+        plan = read_plan(run, settings, team)
+        return check_gradient(discretize(load_model(plan, team), plan), plan.control.allowed)
+
+
+def read_plan(run: str | Path, settings: Mapping[str, Any], team: Team) -> Plan:
+    return make_plan(team.on_root(lambda: read_run(find_run(run), settings)))
+
+
+def _plan(**tables: Any) -> Plan:
+    return make_plan(as_tables(tables, Path()))
+
+
+def _team(model: Model, comm: Any) -> Team:
+    if isinstance(model.domain, Cells) or not hasattr(model.domain, "comm"):
+        return Team.world() if comm is None else Team(comm)
+    if comm is not None:
+        raise InputError(
+            "A finite-element model runs on its mesh's ranks: give `comm` to the mesh."
+        )
+    return Team(model.domain.comm)

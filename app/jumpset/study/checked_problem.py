@@ -1,0 +1,44 @@
+"""A user's plain problem, held to the `Problem` protocol."""
+
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.errors import InputError, SolveError, user_code
+
+
+class CheckedProblem:
+    """Passes everything on to `problem`, and checks what `value` and `gradient` return."""
+
+    def __init__(self, problem: Any) -> None:
+        complete = all(callable(getattr(problem, name, None)) for name in ("value", "gradient"))
+        if not complete or not isinstance(getattr(problem, "cells", None), Cells):
+            raise InputError(
+                "A model must give a jumpset.Stationary, a jumpset.Parabolic, or an object with "
+                f"`cells` (a jumpset.Cells), `value` and `gradient`, not {type(problem).__name__}."
+            )
+        self._problem = problem
+        self.cells = problem.cells
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._problem, name)
+
+    def value(self, control: Floats) -> float:
+        return float(self._call("value", control, ()))
+
+    def gradient(self, control: Floats) -> Floats:
+        return self._call("gradient", control, control.shape)
+
+    def _call(self, name: str, control: Floats, shape: tuple[int, ...]) -> Floats:
+        # Copies both ways: the user may write into the argument, or reuse the answer's memory.
+        with user_code(f"The problem's `{name}`"):
+            answer = np.array(getattr(self._problem, name)(control.copy()), dtype=np.float64)
+        if answer.shape != shape:
+            raise InputError(f"The problem's `{name}` has shape {answer.shape} instead of {shape}.")
+        if not np.isfinite(answer).all():
+            raise SolveError(
+                f"The problem's `{name}` is not finite. Look for a division by zero or a log."
+            )
+        return answer

@@ -1,0 +1,127 @@
+"""One run, from its plan to its result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.parallel import Team
+from jumpset.problem import Problem
+from jumpset.study.checkpoint import Checkpoint
+from jumpset.study.faults import stopping_on_signals
+from jumpset.study.folder import Destination, write_result
+from jumpset.study.identity import differences, identify
+from jumpset.study.model import Model, discretize
+from jumpset.study.plan import Plan
+from jumpset.study.progress import Display
+from jumpset.study.result import Result, load
+from jumpset.study.run_file import Tables
+from jumpset.study.run_journal import RunJournal
+from jumpset.study.start import starting_control
+from jumpset.study.summary import summarize
+
+
+def execute(
+    name: str,
+    plan: Plan,
+    build_model: Callable[[], Model],
+    destination: Destination,
+    team: Team,
+    display: Display,
+) -> Result:
+    folder = destination.folder
+    journal = RunJournal(
+        team,
+        plan.method_settings.time_limit,
+        display=display,
+        folder=folder,
+        checkpoint_seconds=plan.output.checkpoint_seconds,
+    )
+    with stopping_on_signals(journal), display.active():
+        checkpoint = team.on_root(destination.inspect)
+        start = starting_control(plan.start, plan.control.allowed)
+        with Monitor(journal).timing("setup"):
+            model = build_model()
+            problem = journal.problem = discretize(model, plan)
+        # The PDE's own set-up is counted with its solves.
+        journal.seconds["setup"] -= getattr(problem, "pde_seconds", 0.0)
+        settings = _settings(plan, problem)
+        display.say(_introduction(name, plan, problem, team))
+        if folder is not None:
+            journal.identity = identify(settings, problem, plan.control.allowed)
+            if checkpoint is not None:
+                _check_same_problem(checkpoint, journal, plan)
+                if checkpoint.finished:
+                    display.say(f"The run in {folder} has already finished.")
+                    return team.on_root(lambda: load(folder))
+                journal.restore(checkpoint)
+                display.say(f"Resuming after {len(journal.history)} iterations.")
+            elif destination.resume:
+                display.say(f"{folder} holds no checkpoint, so the run starts afresh.")
+            team.on_root(destination.create)
+
+        outcome = _optimize(plan, model, problem, start, Monitor(journal))
+        problem = journal.problem = outcome.problem or problem
+        journal.save()
+        summary = summarize(outcome, problem, settings, journal)
+        result = Result(outcome.control, problem.cells.centers, problem.cells.volumes, summary)
+        if folder is not None:
+            write_result(folder, name, result, outcome, problem, team)
+            if outcome.status not in STOP_MESSAGES:
+                journal.save(finished=True)
+    return result
+
+
+def _optimize(
+    plan: Plan, model: Model, problem: Problem, start: Callable[..., Any], monitor: Monitor
+) -> Outcome:
+    def optimize(problem: Problem, start: Floats | None, monitor: Monitor) -> Outcome:
+        return plan.method.solve(problem, plan.control, plan.method_settings, start, monitor)
+
+    if not plan.is_adaptive:
+        return optimize(problem, start(problem.cells), monitor)
+    if not model.follows_mesh:
+        raise InputError(
+            "adapt.strategy needs a model that is a function of a finite-element mesh, "
+            'so that it can be built again on a finer one. Otherwise set it to "none".'
+        )
+    from jumpset.study.adapt import adapt
+
+    return adapt(
+        model.domain,
+        model.describe,
+        plan.adapt,
+        plan.control_mesh,
+        plan.solver,
+        plan.control.allowed,
+        plan.tv_weight,
+        optimize,
+        start,
+        monitor,
+    )
+
+
+def _settings(plan: Plan, problem: Problem) -> Tables:
+    if not isinstance(plan.start, str | None) and getattr(plan.start, "ndim", 0) > 0:
+        plan = replace(plan, start="an array")
+    return plan.reproducing_tables(finite_elements=hasattr(problem, "write_fields"))
+
+
+def _introduction(name: str, plan: Plan, problem: Problem, team: Team) -> str:
+    parts = [f"{name}: {plan.method_name}", f"{len(problem.cells):,} control cells"]
+    if unknowns := getattr(problem, "state_dofs", 0):
+        parts.append(f"{unknowns:,} state unknowns")
+    if team.size > 1:
+        parts.append(f"{team.size} ranks")
+    return ", ".join(parts)
+
+
+def _check_same_problem(checkpoint: Checkpoint, journal: RunJournal, plan: Plan) -> None:
+    if found := differences(checkpoint.identity, journal.identity, plan.given):
+        raise InputError(
+            f"The checkpoint in {journal.folder} belongs to another problem: {'; '.join(found)}. "
+            "Resume with the same settings, or use another --out."
+        )

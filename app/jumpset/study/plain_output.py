@@ -1,0 +1,43 @@
+"""A picture and a ParaView file for a problem that brings none of its own."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def control_picture(cells: Cells, control: Floats) -> Callable[["Figure"], None]:
+    def draw(figure: "Figure") -> None:
+        panel = figure.subplots()
+        centers = cells.centers
+        if centers.shape[1] == 1:
+            order = np.argsort(centers[:, 0])
+            panel.plot(centers[order, 0], control[order], drawstyle="steps-mid")
+            return
+        shade = control if control.ndim == 1 else np.linalg.norm(control, axis=1)
+        if cells.shape is not None and len(cells.shape) == 2:
+            x, y = (centers[:, axis].reshape(cells.shape) for axis in range(2))
+            shown = panel.pcolorfast(x[[0, -1], 0], y[0, [0, -1]], shade.reshape(cells.shape).T)
+        else:
+            shown = panel.scatter(centers[:, 0], centers[:, 1], c=shade, s=8)
+        panel.set(aspect="equal", xlabel="x", ylabel="y")
+        figure.colorbar(shown, label="" if control.ndim == 1 else "length")
+
+    return draw
+
+
+def write_control_field(path: Path, cells: Cells, control: Floats) -> None:
+    """The cells' centres as points that carry the control."""
+    import meshio
+
+    points = np.zeros((len(cells), 3))
+    points[:, : cells.centers.shape[1]] = cells.centers[:, :3]
+    vertices = [("vertex", np.arange(len(cells))[:, None])]
+    meshio.Mesh(points, vertices, {"control": control, "volume": cells.volumes}).write(path)
