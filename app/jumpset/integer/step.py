@@ -1,0 +1,158 @@
+"""The trust-region step for controls with few values and total variation."""
+
+import math
+import time
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.control.cells import Cells
+from jumpset.errors import InputError, suggestion
+from jumpset.integer.steps import exact
+from jumpset.integer.steps.labelling import Answer, labelling
+from jumpset.integer.steps.line import LineSolver, is_line
+from jumpset.integer.steps.native import NativeSolver
+
+SOLVERS = ("auto", "native", "exact", "gurobi", "highs")
+MAX_CHOICES = 50_000_000
+
+_VALUE_TOLERANCE = 1e-9
+_LARGEST_NUMBER = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A feasible `control`, and by how much it lowers the linear model plus total variation.
+
+    No feasible control lowers it by more than `bound`. `optimal` is true only where it is proven
+    that none does better than this one.
+    """
+
+    control: Floats
+    predicted_reduction: float
+    bound: float
+    optimal: bool
+
+
+def trust_region_step(
+    cells: Cells,
+    cost: Any,
+    current: Any,
+    values: Any,
+    tv_weight: float,
+    radius: float,
+    solver: str = "auto",
+    time_limit: float | None = None,
+) -> Step:
+    """Minimize `cost @ (w - current) + tv_weight * (TV(w) - TV(current))` over controls w.
+
+    Each entry of w is one of `values`, and `cells.volumes @ abs(w - current) <= radius`. Arrays
+    are flat, and `cost` is the gradient integrated over each cell.
+
+    The solvers "auto" and "native" are fast: exact in one dimension, and elsewhere a heuristic
+    with a bound. "gurobi" and "highs" go on until the optimum is proven or `time_limit` seconds
+    have passed, and "exact" chooses between those two.
+    """
+    return Subproblem(cells, cost, current, values, tv_weight, solver).step(radius, time_limit)
+
+
+class Subproblem:
+    """The steps from one control, which share their work. Ask for the largest radius first.
+
+    Only the cells in `free`, indices or a mask, may change.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        cost: Any,
+        current: Any,
+        values: Any,
+        tv_weight: float,
+        solver: str = "auto",
+        free: Any = None,
+    ) -> None:
+        if not isinstance(cells, Cells):
+            raise InputError("cells must be a jumpset.Cells, such as Cells.grid((8, 8)).")
+        if not isinstance(solver, str) or solver.lower() not in SOLVERS:
+            raise InputError(f"There is no solver '{solver}'. {suggestion(str(solver), SOLVERS)}")
+        self._solver = solver.lower()
+        exact.require(self._solver)
+        cost = finite_array("cost", cost, (len(cells),))
+        values = _ascending(values, len(cells))
+        labels = _labels(finite_array("current", current, (len(cells),)), values)
+        tv_weight = _not_negative("tv_weight", tv_weight)
+        if max(np.abs(cost).max(), np.abs(values).max(), tv_weight) > _LARGEST_NUMBER:
+            raise InputError(
+                f"cost, values and tv_weight must be below {_LARGEST_NUMBER:g} in size."
+            )
+        self._current = values[labels]
+        self._free = (
+            np.arange(len(cells)) if free is None else np.unique(np.arange(len(cells))[free])
+        )
+        self._problem = labelling(cells, cost, labels, values, tv_weight, self._free)
+        self._use_line = self._solver not in ("gurobi", "highs") and is_line(self._problem)
+        self._line: LineSolver | None = None
+        self._native: NativeSolver | None = None
+
+    def step(self, radius: float, time_limit: float | None = None) -> Step:
+        radius = _not_negative("radius", radius)
+        seconds = math.inf if time_limit is None else _not_negative("time_limit", time_limit)
+        problem, control = self._problem, self._current.copy()
+        if radius == 0 or len(problem.values) == 1 or len(self._free) == 0:
+            return Step(control, 0.0, 0.0, True)
+        radius = min(radius, 2 * float(problem.volumes.sum() * np.ptp(problem.values)))
+        answer = self._answer(radius, time.monotonic() + seconds)
+        reduction = max(0.0, -problem.change(answer.labels))
+        if reduction > 0:
+            control[self._free] = problem.values[answer.labels]
+        return Step(control, reduction, max(reduction, -answer.lower_bound), answer.optimal)
+
+    def _answer(self, radius: float, deadline: float) -> Answer:
+        if self._use_line:
+            self._line = self._line or LineSolver(self._problem)
+            if (answer := self._line.solve(radius, deadline)) is not None:
+                return answer
+        self._native = self._native or NativeSolver(self._problem, deadline)
+        attempt = self._native.attempt(radius, deadline)
+        if self._solver not in ("auto", "native"):
+            back_end = "auto" if self._solver == "exact" else self._solver
+            attempt = exact.prove(self._native, attempt, back_end, deadline)
+        return self._native.answer(attempt)
+
+
+def _not_negative(name: str, number: Any) -> float:
+    if isinstance(number, np.ndarray) and number.ndim == 0:
+        number = number.item()
+    if isinstance(number, bool) or not isinstance(number, Real) or not float(number) >= 0:
+        raise InputError(f"{name} must be a number that is zero or positive, not {number!r}.")
+    return float(number)
+
+
+def _ascending(values: Any, cell_count: int) -> Floats:
+    values = finite_array("values", values)
+    if values.ndim != 1 or values.size == 0:
+        raise InputError("values must be a flat list of one or more numbers, such as [0, 1].")
+    values = np.sort(values)
+    if (repeated := values[1:][np.diff(values) == 0]).size:
+        raise InputError(f"values lists {repeated[0]:g} twice; list each value once.")
+    if cell_count * (len(values) - 1) > MAX_CHOICES:
+        raise InputError(
+            f"{cell_count:,} cells with {len(values):,} values are past the limit of "
+            f"{MAX_CHOICES:,} for cells × (values − 1). Use fewer cells or fewer values."
+        )
+    return values
+
+
+def _labels(current: Floats, values: Floats) -> Indices:
+    labels = np.searchsorted(values[:-1] / 2 + values[1:] / 2, current)
+    off = np.flatnonzero(np.abs(current - values[labels]) > _VALUE_TOLERANCE * np.ptp(values))
+    if off.size:
+        raise InputError(
+            f"current[{off[0]}] is {current[off[0]]}, which is not one of the values. "
+            "Round current to the values first."
+        )
+    return labels

@@ -1,0 +1,94 @@
+"""The subproblem on the cells that may change, in terms of indices into the allowed values."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.control.cells import Cells
+
+#: Lengths that differ by this share count as equal, so that rounding does not cost a whole cell.
+SLACK = 1e-10
+_FINEST_DIVISION = 1000
+
+
+@dataclass(frozen=True)
+class Answer:
+    """New labels, and a number that no feasible step's change of the objective lies below."""
+
+    labels: Indices
+    lower_bound: float
+    optimal: bool
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Cell i pays `unary[i, k]` for taking `values[k]`, which is zero at its `current` label.
+
+    Each edge pays its `tension` times the jump across it. The values ascend.
+    """
+
+    values: Floats
+    current: Indices
+    unary: Floats
+    volumes: Floats
+    centers: Floats
+    edges: Indices
+    tension: Floats
+
+    def lengths(self) -> Floats:
+        """How much of the radius each cell uses for each label."""
+        return self.volumes[:, None] * np.abs(self.values - self.values[self.current, None])
+
+    def change(self, labels: Indices) -> float:
+        before, after = (
+            np.abs(control[self.edges[:, 0]] - control[self.edges[:, 1]])
+            for control in (self.values[self.current], self.values[labels])
+        )
+        linear = self.unary[np.arange(len(labels)), labels].sum()
+        return float(linear + self.tension @ (after - before))
+
+
+def labelling(
+    cells: Cells, cost: Floats, current: Indices, values: Floats, tv_weight: float, free: Indices
+) -> Labelling:
+    """Restrict to the ascending cells `free`. Jumps to the others become part of `unary`."""
+    numbers = np.full(len(cells), -1)
+    numbers[free] = np.arange(len(free))
+    ends = numbers[cells.edges]
+    is_free = ends >= 0
+    tension = tv_weight * cells.areas
+    unary = cost[free, None] * (values - values[current[free], None])
+    for near, far in (0, 1), (1, 0):
+        rim = is_free[:, near] & ~is_free[:, far]
+        outside = values[current[cells.edges[rim, far]], None]
+        inside = values[current[cells.edges[rim, near]], None]
+        jumps = np.abs(values - outside) - np.abs(inside - outside)
+        np.add.at(unary, ends[rim, near], tension[rim, None] * jumps)
+    inner = is_free[:, 0] & is_free[:, 1]
+    volumes, centers = cells.volumes[free], cells.centers[free]
+    return Labelling(values, current[free], unary, volumes, centers, ends[inner], tension[inner])
+
+
+def common_unit(lengths: Floats) -> float | None:
+    """A length that all the positive `lengths` are whole multiples of, if there is a handy one."""
+    positive = lengths[lengths > 0]
+    if positive.size == 0:
+        return None
+    least, division = positive.min(), 1
+    while division <= _FINEST_DIVISION:
+        counts = positive * (division / least)
+        odd = counts[np.abs(counts - counts.round()) > SLACK * counts]
+        if odd.size == 0:
+            return float(least / division)
+        further = Fraction(odd[0]).limit_denominator(_FINEST_DIVISION).denominator
+        if further == 1:
+            break
+        division *= further
+    return None
+
+
+def whole_units(radius: float, unit: float) -> int:
+    return math.floor(radius / unit * (1 + SLACK))

@@ -1,0 +1,57 @@
+"""The native step on any graph: a bound from minimum cuts, and a search for the step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jumpset.integer.steps.cut import worthwhile
+from jumpset.integer.steps.flips import Mask, independent_flips, linked_flips
+from jumpset.integer.steps.labelling import SLACK, Answer, Labelling, common_unit, whole_units
+from jumpset.integer.steps.lagrangian import Lagrangian
+from jumpset.integer.steps.search import Search
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The flips chosen within `budget`, and the bound that the Lagrangian has at `price`."""
+
+    chosen: Mask
+    budget: float
+    price: float
+    lower_bound: float
+    optimal: bool
+
+
+class NativeSolver:
+    def __init__(self, problem: Labelling, deadline: float) -> None:
+        self.problem = problem
+        flips = independent_flips(problem)
+        flips = linked_flips(problem, flips, worthwhile(flips, deadline))
+        # Whole lengths add up without rounding, and the budget can be rounded down.
+        self._unit = common_unit(flips.lengths)
+        if self._unit is not None:
+            flips = replace(flips, lengths=np.round(flips.lengths / self._unit))
+        self.flips = flips
+        self.lagrangian = Lagrangian(flips)
+        self._search = Search(flips, problem.centers)
+
+    def answer(self, attempt: Attempt) -> Answer:
+        labels = self.flips.labels(self.problem.current, attempt.chosen)
+        return Answer(labels, attempt.lower_bound, attempt.optimal)
+
+    def attempt(self, radius: float, deadline: float) -> Attempt:
+        flips = self.flips
+        budget = radius * (1 + SLACK) if self._unit is None else whole_units(radius, self._unit)
+        budget = float(budget)
+        if not (flips.lengths <= budget).any():
+            return Attempt(np.zeros(len(flips), bool), budget, 0.0, 0.0, True)
+        price, bound = self.lagrangian.maximize(budget, deadline)
+        known = self.lagrangian.candidates
+        short = min((one for one in known if one.length <= budget), key=lambda one: one.change)
+        goal = bound + 100 * flips.noise
+        if short.change <= goal:
+            return Attempt(short.chosen, budget, price, bound, True)
+        long = sorted((one for one in known[2:] if one.length > budget), key=lambda one: one.length)
+        starts = [one.chosen for one in (short, *long[:1])]
+        chosen = self._search.best(budget, starts, goal, deadline)
+        return Attempt(chosen, budget, price, bound, flips.change(chosen) <= goal)

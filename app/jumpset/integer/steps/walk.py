@@ -1,0 +1,131 @@
+"""A set of flips that grows or shrinks greedily, one flip at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.integer.steps.compiling import kernel
+from jumpset.integer.steps.flips import Flips
+
+#: Places in `Walk.totals`, and in `Walk.counts`.
+CHANGE, LENGTH = 0, 1
+MEMBERS, WAITING, RANDOM = 0, 1, 2
+
+
+class Walk(NamedTuple):
+    """The set is the start of `members`; `place` is each flip's index there, or -1.
+
+    `marginal` is what each flip adds to the objective, given the rest of the set. The flips
+    that may be toggled next wait in a binary `heap`, by `keys`, each at its `slot` or -1.
+    """
+
+    first: Indices
+    head: Indices
+    coupling: Floats
+    lengths: Floats
+    positions: Floats
+    marginal: Floats
+    members: Indices
+    place: Indices
+    heap: Indices
+    keys: Floats
+    slot: Indices
+    trail: Indices
+    totals: Floats
+    counts: Indices
+    forbidden: float
+
+
+def empty_walk(flips: Flips, positions: Floats) -> Walk:
+    graph = flips.graph
+    members, place, heap, slot, trail = np.full((5, len(flips)), -1, np.int32)
+    return Walk(
+        first=graph.first.view(np.uint32),
+        head=graph.head.view(np.uint32),
+        coupling=graph.coupling,
+        lengths=flips.lengths,
+        positions=positions,
+        marginal=flips.linear.copy(),
+        members=members.view(np.uint32),
+        place=place,
+        heap=heap.view(np.uint32),
+        keys=np.empty(len(flips)),
+        slot=slot,
+        trail=trail.view(np.uint32),
+        totals=np.zeros(2),
+        counts=np.array([0, 0, 1]),
+        forbidden=flips.penalty / 2,
+    )
+
+
+@kernel
+def uniform(walk: Walk) -> float:
+    """The next number in [0, 1) of a fixed sequence (Knuth's 64-bit congruential generator)."""
+    walk.counts[RANDOM] = walk.counts[RANDOM] * 6364136223846793005 + 1442695040888963407
+    return ((walk.counts[RANDOM] >> 24) & (2**40 - 1)) / 2.0**40
+
+
+@kernel
+def toggle(walk: Walk, node: int) -> None:
+    size = walk.counts[MEMBERS]
+    if walk.place[node] < 0:
+        sign = 1.0
+        walk.members[size] = node
+        walk.place[node] = size
+        walk.counts[MEMBERS] = size + 1
+    else:
+        sign = -1.0
+        last = walk.members[size - 1]
+        walk.members[walk.place[node]] = last
+        walk.place[last] = walk.place[node]
+        walk.place[node] = -1
+        walk.counts[MEMBERS] = size - 1
+    walk.totals[CHANGE] += sign * walk.marginal[node]
+    walk.totals[LENGTH] += sign * walk.lengths[node]
+    for arc in range(walk.first[node], walk.first[node + 1]):
+        walk.marginal[walk.head[arc]] += sign * walk.coupling[arc]
+
+
+@kernel
+def offer(walk: Walk, node: int, key: float) -> None:
+    """Let a flip wait, or move it forward to a lower key."""
+    slot = np.int64(walk.slot[node])
+    if slot < 0:
+        slot = walk.counts[WAITING]
+        walk.counts[WAITING] += 1
+    elif key >= walk.keys[slot]:
+        return
+    while slot > 0 and walk.keys[(slot - 1) >> 1] > key:
+        above = (slot - 1) >> 1
+        walk.heap[slot], walk.keys[slot] = walk.heap[above], walk.keys[above]
+        walk.slot[walk.heap[slot]] = slot
+        slot = above
+    walk.heap[slot], walk.keys[slot], walk.slot[node] = node, key, slot
+
+
+@kernel
+def take(walk: Walk) -> int:
+    """Remove the waiting flip with the lowest key."""
+    best = walk.heap[0]
+    size = walk.counts[WAITING] - 1
+    walk.counts[WAITING] = size
+    node, key = walk.heap[size], walk.keys[size]
+    slot, below = 0, 1
+    while below < size:
+        below += walk.keys[below + 1] < walk.keys[below]
+        if walk.keys[below] >= key:
+            break
+        walk.heap[slot], walk.keys[slot] = walk.heap[below], walk.keys[below]
+        walk.slot[walk.heap[slot]] = slot
+        slot, below = below, 2 * below + 1
+    walk.heap[slot], walk.keys[slot], walk.slot[node] = node, key, slot
+    walk.slot[best] = -1
+    return best
+
+
+@kernel
+def dismiss(walk: Walk) -> None:
+    for slot in range(walk.counts[WAITING]):
+        walk.slot[walk.heap[slot]] = -1
+    walk.counts[WAITING] = 0
