@@ -82,7 +82,7 @@ def test_shortest_paths_agree_with_the_milp(seed, count, values):
 def test_more_labels_than_fit_give_a_feasible_rounding_without_a_proof(monkeypatch):
     data = instance(0, 3000, 3, equal=True)
     exact = switching_cost_rounding(*data, theta=10)
-    monkeypatch.setattr("jumpset.integer.rounding.paths._LABELS_IN_ALL", 1)
+    monkeypatch.setattr("jumpset.integer.rounding.paths._LABELS_PER_CELL", (24, 24))
     rough = switching_cost_rounding(*data, theta=10)
     assert exact.optimal
     assert not rough.optimal

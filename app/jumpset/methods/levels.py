@@ -87,7 +87,7 @@ def _coarsenings(cells: Cells, levels: int | str) -> list[Coarsening]:
 def _level_strategy(strategy: Strategy, first: bool, last: bool) -> Strategy:
     """Every level pays for solves on the finest state mesh, so it spends few of them."""
     if not last:
-        strategy = replace(strategy, certifier=None)
+        strategy = replace(strategy, certifier=None, thorough=False)
     if first:
         return strategy
     strategy = replace(strategy, first_share=_REFINED_FIRST_SHARE)

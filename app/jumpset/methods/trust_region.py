@@ -29,7 +29,7 @@ _MESSAGES = STOP_MESSAGES | {
     ),
     "no_step_found": (
         "The step solver found no further step, but did not prove that there is none. "
-        "This does not show stationarity; method.certify = true checks it exactly."
+        "This does not show stationarity. SLIP checks it exactly with method.certify = true."
     ),
     "iteration_limit": "method.max_iterations was reached. This is the best control so far.",
 }

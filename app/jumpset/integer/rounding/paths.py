@@ -15,9 +15,11 @@ from numba import njit
 from jumpset.arrays import Floats, Indices
 from jumpset.integer.rounding.sequence import SLACK, Sequence
 
-_LABELS_IN_ALL = 40_000_000
-_LABELS_PER_CELL = (24, 20_000)
-_BINS_FOR_UNEQUAL_CELLS = 256
+# Labels over all cells: for a search that can be exhaustive, and for one that cannot.
+_EXACT_LABELS, _APPROXIMATE_LABELS = 60_000_000, 12_000_000
+_LABELS_PER_CELL = (16, 20_000)
+_MOST_BINS = 256
+_SCRAMBLE = 0x2545F4914F6CDD1D
 
 
 def shortest_path(
@@ -29,13 +31,17 @@ def shortest_path(
     """
     count, values = sequence.due.shape
     limit = min(limit, sequence.volumes.sum()) + SLACK
-    width = int(np.clip(_LABELS_IN_ALL // count, *_LABELS_PER_CELL))
-    bins = (width / (values if count_switches else 1)) ** (1 / (values - 1))
-    if sequence.equal:
-        # The volumes have a fixed sum, so fewer labels arise than the bins would hold.
-        bin_size = float(max(1, math.floor(2 * limit / max(bins, 2))))
+    copies = values if count_switches else 1
+    width = int(np.clip(_EXACT_LABELS // count, *_LABELS_PER_CELL))
+    # The volumes have a fixed sum, so all but one of them span the labels.
+    if sequence.equal and math.ceil(2 * limit) ** (values - 1) * copies <= 2 * width:
+        bin_size = 1.0
     else:
-        bin_size = 2 * limit / float(np.clip(bins - 1, 2, _BINS_FOR_UNEQUAL_CELLS))
+        width = int(np.clip(_APPROXIMATE_LABELS // count, *_LABELS_PER_CELL))
+        bins = float(np.clip((width / copies) ** (1 / (values - 1)) - 1, 2, _MOST_BINS))
+        bin_size = 2 * limit / bins
+        if sequence.equal:
+            bin_size = float(math.ceil(bin_size))
     radix = math.ceil(2 * limit / bin_size) + 2
     places = np.array([values * pow(radix, power, 2**40) for power in range(values - 1)] + [0])
     choices, complete = _search(
@@ -45,7 +51,7 @@ def shortest_path(
     return (choices if len(choices) else None), exhaustive
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _search(
     due: Floats,
     volumes: Floats,
@@ -60,11 +66,12 @@ def _search(
     room = width * values
     # The labels of a layer. Among equal costs the least integrated squared deviation wins.
     given, next_given = np.zeros((width, values)), np.zeros((width, values))
-    costs, spreads = np.zeros(width), np.zeros(width)
+    costs, spreads, lasts = np.zeros(width), np.zeros(width), np.full(width, -1)
     # Their extensions by one cell, found by key in a hash table.
     keys, links = np.empty(room, dtype=np.int64), np.empty(room, dtype=np.int64)
     new_costs, new_spreads = np.empty(room), np.empty(room)
-    table = np.full(2 * room + 1, -1)
+    mask = (1 << int(np.log2(room) + 3)) - 1
+    table = np.full(mask + 1, -1)
     # For each label of each layer, its parent's number times `values`, plus its last value.
     trail = np.empty(count * width, dtype=np.int32)
     starts = np.zeros(count + 1, dtype=np.int64)
@@ -74,7 +81,7 @@ def _search(
     for cell in range(count):
         volume, found = volumes[cell], 0
         for label in range(labels):
-            last = trail[starts[cell - 1] + label] % values if cell else -1
+            last = lasts[label]
             for value in range(values):
                 worst, square, key = 0.0, 0.0, value if count_switches else 0
                 for other in range(values):
@@ -90,9 +97,9 @@ def _search(
                 else:
                     cost = max(costs[label], worst)
                 spread = spreads[label] + volume * square
-                slot = key % len(table)
+                slot = (key * _SCRAMBLE >> 32) & mask
                 while table[slot] >= 0 and keys[table[slot]] != key:
-                    slot = slot + 1 if slot + 1 < len(table) else 0
+                    slot = (slot + 1) & mask
                 entry = table[slot]
                 if entry < 0:
                     entry = table[slot] = found
@@ -117,7 +124,7 @@ def _search(
                 next_given[label, other] = given[parent, other]
             next_given[label, value] += volume
             costs[label], spreads[label] = new_costs[label], new_spreads[label]
-            trail[starts[cell] + label] = links[label]
+            trail[starts[cell] + label], lasts[label] = links[label], value
         given, next_given = next_given, given
         starts[cell + 1] = starts[cell] + labels
 
