@@ -9,7 +9,7 @@ from ufl import SpatialCoordinate, dx, grad, inner
 import jumpset
 
 
-def model(mesh, level=0.4, slope=0.3):
+def model(mesh, level=1.0, slope=3.0):
     x = SpatialCoordinate(mesh)
     target = level + slope * x[1]
     return jumpset.Stationary(

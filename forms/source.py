@@ -8,16 +8,19 @@ suit a mesh of any size.
 import math
 
 import numpy as np
-from dolfinx.fem import Constant
+from mpi4py import MPI
 from ufl import SpatialCoordinate, cos, dx, grad, inner, pi
 
 import jumpset
 
+# isort: split
+from dolfinx.fem import Constant  # After mpi4py, which loads MPI for it.
+
 
 def model(mesh, diffusion=2e-3):
     nodes = mesh.geometry.x[:, : mesh.geometry.dim]
-    lower = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    lower = np.array([mesh.comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in nodes.T])
+    upper = np.array([mesh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in nodes.T])
     # As constants, these let all meshes share the compiled forms.
     center, size = Constant(mesh, (lower + upper) / 2), Constant(mesh, max(upper - lower))
     position = (SpatialCoordinate(mesh) - center) / size

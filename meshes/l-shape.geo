@@ -1,9 +1,9 @@
 // The square (-1, 1)^2 without its lower right quarter.
-h = 0.11;
+h = 0.111;
 Point(1) = {0, 0, 0, h};
 Point(2) = {1, 0, 0, h};
 Point(3) = {1, 1, 0, h};
-Point(4) = {-1, 1, 0, h};
+Point(4) = {-1, 1, 0, 0.115};
 Point(5) = {-1, -1, 0, h};
 Point(6) = {0, -1, 0, h};
 For k In {1:6}

@@ -1,7 +1,6 @@
 """A stationary problem one polynomial degree higher, linearized around its present state."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -161,13 +160,16 @@ def _terms(
     model: Stationary, state: Function, control: Function
 ) -> tuple[list[ufl.Form], list[Function]]:
     """The model's two forms, and its continuous data in the order in which it made them."""
-    model = replace(
-        model, residual=_more_points(model.residual), objective=_more_points(model.objective)
-    )
-    test, degree = ufl.TestFunction(state.function_space), model.degree + 1
+
+    def richer_form(name: str, *arguments: Any) -> ufl.Form:
+        def build(*given: Any) -> ufl.Form:
+            return with_more_points(getattr(model, name)(*given))
+
+        return user_form(name, build, arguments, model.mesh, model.degree + 1)
+
     forms = [
-        user_form("residual", model.residual, (state, control, test), model.mesh, degree),
-        user_form("objective", model.objective, (state, control), model.mesh, degree),
+        richer_form("residual", state, control, ufl.TestFunction(state.function_space)),
+        richer_form("objective", state, control),
     ]
     values = [value for value in model.dirichlet.values() if isinstance(value, ufl.core.expr.Expr)]
     found = {item for term in forms + values for item in ufl.algorithms.extract_coefficients(term)}
@@ -180,17 +182,16 @@ def _terms(
     return forms, sorted(data, key=ufl.Coefficient.count)
 
 
-def _more_points(build: Callable[..., ufl.Form]) -> Callable[..., ufl.Form]:
-    """`build`, with better rules than those that the model asks for."""
+def with_more_points(form: ufl.Form) -> ufl.Form:
+    """`form` with better quadrature rules than those that it asks for."""
 
     def improved(part: ufl.Integral) -> ufl.Integral:
-        if "quadrature_degree" not in part.metadata():
-            return part.reconstruct(metadata={})
+        degree = part.metadata().get("quadrature_degree")
         return part.reconstruct(
-            metadata={"quadrature_degree": part.metadata()["quadrature_degree"] + 4}
+            metadata={} if degree is None else {"quadrature_degree": degree + 3}
         )
 
-    return lambda *arguments: ufl.Form([improved(part) for part in build(*arguments).integrals()])
+    return ufl.Form([improved(part) for part in form.integrals()])
 
 
 def _raise_degree(mesh: Mesh, finer: Function) -> Function:

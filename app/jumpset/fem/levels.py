@@ -45,22 +45,20 @@ class Level:
         labels[rows] = columns
         return labels[self.projection.space.dofmap.list[:, 0]]
 
-    def plan(self, indicators: Floats | None, gains: Floats | None, fraction: float) -> Plan:
-        """Mark owned state cells by `indicators` (or all), and control cells by `gains` (or none)."""
-        comm, owned = self.mesh.comm, geometry.owned_cells(self.mesh)
-        split = np.empty(0, dtype=np.int64)
-        if gains is not None:
-            split = np.flatnonzero(bulk(MPI.COMM_SELF, gains, fraction))
-        if indicators is None:
-            return Plan(None, split)
-        marked = bulk(comm, np.abs(indicators), fraction)
-        if len(split):
-            assert self.labels is not None
-            labels = self.labels[:owned]
-            members = np.bincount(labels[labels >= 0], minlength=len(self.projection.cells))
-            # A control cell that is a single state cell can be split only with it.
-            marked |= np.isin(labels, split[comm.allreduce(members)[split] == 1])
-        return Plan(np.sort(np.concatenate(comm.allgather(self._numbers[:owned][marked]))), split)
+    def cell_priorities(self, errors: Floats, gains: Floats | None) -> Floats:
+        """The owned cells' errors, plus the gains of control cells that are one state cell.
+
+        Such a control cell can be split only together with that cell.
+        """
+        if gains is None or self.labels is None:
+            return np.abs(errors)
+        labels = self.labels[: len(errors)]
+        members = self.mesh.comm.allreduce(np.bincount(labels[labels >= 0], minlength=len(gains)))
+        return np.abs(errors) + np.append(gains * (members == 1), 0.0)[labels]
+
+    def mark(self, priorities: Floats, fraction: float) -> Indices:
+        marked = self._numbers[: len(priorities)][bulk(self.mesh.comm, priorities, fraction)]
+        return np.sort(np.concatenate(self.mesh.comm.allgather(marked)))
 
     def refined_mesh(self, plan: Plan) -> Mesh:
         if plan.state_cells is None:
@@ -68,7 +66,7 @@ class Level:
         return refine(self.mesh, np.isin(self._numbers, plan.state_cells))
 
     def next(self, fine: Mesh, plan: Plan) -> tuple["Level", Indices]:
-        """The level on `refined_mesh(plan)`, and the old control cell that each new one continues."""
+        """The level on `refined_mesh(plan)`, and the old control cell behind each new one."""
         cells, shape = self.projection.cells, self.projection.space.value_shape
         if self.labels is None:
             projection = control_projection(fine, self.settings, shape)

@@ -10,11 +10,14 @@ from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
 from jumpset.fem import geometry
 from jumpset.fem.discrete import StationaryProblem
+from jumpset.fem.enrichment import with_more_points
 from jumpset.fem.forms import assemble_into, compile_form
 from jumpset.fem.projection import sum_over_ranks
 
 _RUNGS_PER_OCTAVE = 32
 _LOWEST_RUNG = 64 * _RUNGS_PER_OCTAVE
+_NEGLIGIBLE_GAIN = 0.05
+_MOST_GAIN_AT_ONCE = 0.95
 
 
 def bulk(comm: MPI.Comm, amounts: Floats, fraction: float) -> np.ndarray:
@@ -32,6 +35,14 @@ def bulk(comm: MPI.Comm, amounts: Floats, fraction: float) -> np.ndarray:
     by_rung = np.bincount(rungs, amounts, _LOWEST_RUNG + 1).astype(np.float64)
     totals = np.cumsum(sum_over_ranks(comm, by_rung))
     return rungs <= np.searchsorted(totals, fraction * totals[-1])
+
+
+def control_cells_to_split(gains: Floats | None, error: float) -> Indices:
+    """The most promising cells, until what the others promise is small beside the state's error."""
+    if gains is None or gains.sum() <= _NEGLIGIBLE_GAIN * error:
+        return np.empty(0, dtype=np.int64)
+    fraction = min(1 - _NEGLIGIBLE_GAIN * error / gains.sum(), _MOST_GAIN_AT_ONCE)
+    return np.flatnonzero(bulk(MPI.COMM_SELF, gains, fraction))
 
 
 def promised_decrease(
@@ -73,7 +84,7 @@ def _gradient_in_pieces(
     problem.solve_adjoint(control)
     space = dolfinx.fem.functionspace(mesh, ("DG", 1, control.shape[1:]))
     lagrangian = problem.objective_form - ufl.action(equation.residual, equation.adjoint)
-    form = ufl.derivative(lagrangian, equation.control, ufl.TestFunction(space))
+    form = ufl.derivative(with_more_points(lagrangian), equation.control, ufl.TestFunction(space))
     moments = dolfinx.fem.Function(space)
     assemble_into(moments.x.petsc_vec, compile_form(expand_derivatives(form), mesh))
     inside = np.flatnonzero(labels[: geometry.owned_cells(mesh)] >= 0)

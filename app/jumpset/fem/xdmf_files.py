@@ -26,12 +26,11 @@ def read_xdmf(path: Path) -> MeshData:
         if grid.find("Topology[@TopologyType='Mixed']") is not None:
             raise InputError("it has mixed cell types. Write the cells of one type only.")
     with tempfile.TemporaryDirectory() as folder:
-        _link_heavy_data(tree, path.parent, Path(folder))
         copy = Path(folder, "copy.xdmf")
-        ElementTree.register_namespace("xi", "https://www.w3.org/2001/XInclude")
+        has_data_file = _link_data_file(tree, path.parent, copy.with_suffix(".h5"))
         ElementTree.ElementTree(tree).write(copy)
         try:
-            encoding = dolfinx.io.XDMFFile.Encoding.ASCII
+            encoding = dolfinx.io.XDMFFile.Encoding["HDF5" if has_data_file else "ASCII"]
             with dolfinx.io.XDMFFile(MPI.COMM_SELF, copy, "r", encoding) as file:
                 return _mesh_data(file, grids)
         except RuntimeError as error:
@@ -46,17 +45,20 @@ def _document(path: Path) -> ElementTree.Element:
         raise InputError(f"it is damaged or cut short ({error}). Export it again.") from None
 
 
-def _link_heavy_data(tree: ElementTree.Element, home: Path, folder: Path) -> None:
-    """Point the document at links in `folder`, whose names hold nothing that DOLFINx trips on."""
-    links: dict[str, str] = {}
+def _link_data_file(tree: ElementTree.Element, home: Path, link: Path) -> bool:
+    """Make `link` the document's HDF5 file, if it has one. DOLFINx looks only beside the copy."""
+    names = set()
     for item in tree.iterfind(".//DataItem[@Format='HDF']"):
         name, _, dataset = (item.text or "").strip().rpartition(":")
-        if name not in links:
-            if not (home / name).is_file():
-                raise InputError(f"its data file {name} is missing. Keep the two files together.")
-            links[name] = f"data{len(links)}.h5"
-            (folder / links[name]).symlink_to((home / name).resolve())
-        item.text = f"{links[name]}:{dataset}"
+        names.add(name)
+        item.text = f"{link.name}:{dataset}"
+    if len(names) > 1:
+        raise InputError("its data lie in several HDF5 files. Write the mesh with a single one.")
+    for name in names:
+        if not (home / name).is_file():
+            raise InputError(f"its data file {name} is missing. Keep the two files together.")
+        link.symlink_to((home / name).resolve())
+    return bool(names)
 
 
 def _mesh_data(file: dolfinx.io.XDMFFile, grids: list[ElementTree.Element]) -> MeshData:
@@ -78,10 +80,11 @@ def _mesh_data(file: dolfinx.io.XDMFFile, grids: list[ElementTree.Element]) -> M
     # DOLFINx may crash on a degenerate mesh.
     cleaned(data)
     mesh = file.read_mesh(name="grid0")
+    for dim in range(data.dim + 1):
+        mesh.topology.create_connectivity(dim, data.dim)
     groups: dict[tuple[int, int], Group] = {}
     for grid_name, attribute_name in tagged:
         tags = file.read_meshtags(mesh, grid_name, attribute_name)
-        mesh.topology.create_connectivity(tags.dim, data.dim)
         for number in np.unique(tags.values).tolist():
             members = tags.find(number)
             if tags.dim == data.dim:

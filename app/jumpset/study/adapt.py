@@ -15,7 +15,7 @@ from jumpset.fem.control_mesh import control_projection
 from jumpset.fem.discrete import StationaryProblem
 from jumpset.fem.dwr import Estimate, estimate_error
 from jumpset.fem.levels import Level, Plan, count_nodes
-from jumpset.fem.marking import promised_decrease
+from jumpset.fem.marking import control_cells_to_split, promised_decrease
 from jumpset.fem.mesh import Mesh
 from jumpset.fem.mesh_pictures import mesh_picture
 from jumpset.fem.refinement import refines_locally
@@ -41,8 +41,6 @@ _ENDINGS = {
 #: A level is worth its solves only if there is room for this many times the unknowns.
 _LEAST_GROWTH = 1.15
 _MOST_ATTEMPTS = 8
-#: Control cells are split only if they promise at least this share of the estimated error.
-_CONTROL_SHARE = 0.5
 
 
 def adapt(
@@ -188,16 +186,16 @@ def _refinement(
         return "tolerance_met"
     if index + 1 >= settings.max_levels:
         return "max_levels"
-    if promised < _CONTROL_SHARE * error:
-        gains = None
+    split = control_cells_to_split(gains, error)
     if settings.strategy == "uniform":
         if _unknowns(model, level.mesh, halvings=1) > settings.max_dofs:
             return "max_dofs"
-        plan = level.plan(None, gains, settings.fraction)
+        plan = Plan(None, split)
         return plan, level.refined_mesh(plan)
+    priorities = level.cell_priorities(estimate.indicators, gains)
     present, fraction = _unknowns(model, level.mesh), settings.fraction
     for _ in range(_MOST_ATTEMPTS if present * _LEAST_GROWTH <= settings.max_dofs else 0):
-        plan = level.plan(estimate.indicators, gains, fraction)
+        plan = Plan(level.mark(priorities, fraction), split)
         if np.size(plan.state_cells) == np.size(plan.control_cells) == 0:
             return "nothing_to_refine"
         fine = level.refined_mesh(plan)
