@@ -1,0 +1,111 @@
+"""The faces of the convex envelope of costs given at finitely many points."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from jumpset.arrays import Floats, Indices
+from jumpset.errors import InputError
+
+MAX_TABLE_ENTRIES = 50_000_000
+#: Points that leave a line or a plane by less than this share of their extent lie in it.
+FLATNESS = 1e-10
+
+
+@dataclass(frozen=True)
+class Faces:
+    """Simplices of every dimension on which the envelope is affine, the lowest dimension first.
+
+    Each array has a row for each face. Faces with fewer corners than the largest repeat their
+    first corner, with a barycentric coordinate of zero.
+    """
+
+    sizes: Indices
+    corners: Indices
+    #: The first corner. Barycentric coordinates are `e₀ + gradients @ (point - anchors)`.
+    anchors: Floats
+    gradients: Floats
+    #: The orthogonal projector onto the directions of the face.
+    projectors: Floats
+    #: The gradient of the envelope along the face.
+    slopes: Floats
+    #: The face that remains without each corner, or -1.
+    sides: Indices
+
+
+def envelope_faces(points: Floats, costs: Floats) -> Faces:
+    simplices = np.sort(_lower_simplices(points, costs), axis=1)
+    width = simplices.shape[1]
+    _check_size(len(simplices) * 2**width * width, points)
+    by_size = [
+        np.unique(simplices[:, list(combinations(range(width), size))].reshape(-1, size), axis=0)
+        for size in range(1, width + 1)
+    ]
+    listed = [tuple(face) for group in by_size for face in group.tolist()]
+    _check_size(len(listed) * (len(points) + points.shape[1] ** 2), points)
+    numbers = {face: number for number, face in enumerate(listed)}
+    corners = np.array([face + face[:1] * (width - len(face)) for face in listed])
+    sides = np.full(corners.shape, -1)
+    for number, face in enumerate(listed):
+        for place in range(len(face)):
+            sides[number, place] = numbers.get(face[:place] + face[place + 1 :], -1)
+
+    anchors = points[corners[:, 0]]
+    edges = points[corners[:, 1:]] - anchors[:, None]
+    duals = np.linalg.pinv(edges, rtol=FLATNESS / 100).transpose(0, 2, 1)
+    duals[sides[:, 1:] < 0] = 0.0
+    return Faces(
+        sizes=np.array([len(face) for face in listed]),
+        corners=corners,
+        anchors=anchors,
+        gradients=np.concatenate([-duals.sum(axis=1, keepdims=True), duals], axis=1),
+        projectors=np.einsum("fki,fkj->fij", duals, edges),
+        slopes=np.einsum("fki,fk->fi", duals, costs[corners[:, 1:]] - costs[corners[:, :1]]),
+        sides=sides,
+    )
+
+
+def _lower_simplices(points: Floats, costs: Floats) -> Indices:
+    """A triangulation of the points' hull such that the envelope is affine on each simplex."""
+    # Coordinates in the affine hull serve collinear and coplanar sets.
+    axes, extents, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    flat = axes[:, extents > FLATNESS * extents[0]]
+    flat = flat / np.abs(flat).max()
+    count, dimension = flat.shape
+    if count == dimension + 1:
+        return np.arange(count)[None]
+    # The upper bound theorem limits what Qhull can be made to list.
+    _check_size(math.comb(count - (dimension + 2) // 2, (dimension + 1) // 2), points)
+    heights = (costs - costs.min()) / (np.ptp(costs) or 1.0)
+    affine = np.column_stack([np.ones(count), flat])
+    apex = np.append(np.zeros(dimension), 3.0)
+    noise = np.random.default_rng(0).random(count)
+    # Lifting the points a little splits faces with many corners into simplices that fit together.
+    for lift in (1e-4, 1e-7, 1e-10, 1e-13, 0.0):
+        try:
+            hull = ConvexHull(np.vstack([np.column_stack([flat, heights + lift * noise]), apex]))
+        except QhullError:
+            continue
+        simplices = hull.simplices[(hull.equations[:, -2] < 0) & (hull.simplices < count).all(1)]
+        _check_size(len(simplices) * count, points)
+        simplices = simplices[np.linalg.cond(affine[simplices]) < 1 / FLATNESS]
+        planes = np.linalg.solve(affine[simplices], heights[simplices, None])[..., 0]
+        excess = (planes @ affine.T - heights).max(axis=1)
+        if (excess <= 1e-13 * (1 + np.abs(planes).sum(axis=1))).all():
+            return simplices
+    raise InputError(
+        "The faces of the multibang penalty cannot be told apart in floating point: some values "
+        "lie almost in a plane or almost coincide. Round control.values to fewer digits."
+    )
+
+
+def _check_size(entries: int, points: Floats) -> None:
+    if entries > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"The multibang penalty of {len(points)} values with {points.shape[1]} components has "
+            f"too many faces: its tables would pass the limit of {MAX_TABLE_ENTRIES:,} entries. "
+            "List fewer values, or fewer components, in control.values."
+        )

@@ -1,0 +1,114 @@
+"""The multibang method of Clason, Tameling and Wirth, for any finite set of vectors."""
+
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.envelope import Envelope
+from jumpset.control.values import nearest_value
+from jumpset.errors import SolveError
+from jumpset.methods.method import Method, Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.multibang.continuation import Continuation, Path
+from jumpset.methods.multibang.newton import Newton
+from jumpset.methods.multibang.objective import Objective
+from jumpset.methods.multibang.settings import MultibangControl, MultibangSettings
+from jumpset.methods.multibang.systems import StepSolver
+from jumpset.problem import Problem
+
+
+def multibang(
+    problem: Problem,
+    control: MultibangControl,
+    settings: MultibangSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    values = control.allowed
+    envelope = monitor.team.on_root(lambda: Envelope(values, control.costs))
+    objective = Objective(problem, values)
+    solver = StepSolver(objective, settings.newton_solver)
+    if objective.uses_differences:
+        monitor.note("The problem has no hessian_action; differences of gradients stand in for it.")
+    _note_dear_values(envelope, monitor)
+
+    if start is None:
+        # The limit of the solutions for large γ: the point of the hull nearest to zero.
+        origin, huge = np.zeros_like(envelope.points[:1]), 1e30
+        nearest = envelope.map_on(envelope.locate(origin, huge), origin, huge)
+        start = np.repeat(nearest, len(problem.cells), axis=0)
+    continuation = Continuation(Newton(objective, envelope, solver, monitor), settings, monitor)
+    path, status = continuation.follow(start.reshape(len(start), -1))
+
+    answer, figures = path.control, path.levels[-1] if path.levels else {}
+    rounded = _rounding(continuation, answer)
+    details: dict[str, Any] = {
+        "rounded_objective": None if rounded is None else rounded[1]["objective"],
+        "rounded_tracking": None if rounded is None else rounded[1]["tracking"],
+    }
+    message = _message(status, path, len(answer), objective.convex)
+    if settings.rounding == "nearest" or not path.levels:
+        if rounded is None:
+            raise SolveError(
+                "The objective cannot be evaluated at the rounded control. "
+                "Set method.rounding = 'none' to keep the control as it is."
+            )
+        answer, figures = rounded
+        message += " The control returned is rounded to the nearest values."
+    details |= {key: figures[key] for key in ("penalty", "off_values", "largest_distance")}
+    details |= {
+        "gamma": path.levels[-1]["gamma"] if path.levels else None,
+        "newton_solves": dict(solver.counts),
+        "failed_levels": path.failed_levels,
+        "continuation": path.levels,
+    }
+    return Outcome(
+        control=answer.reshape(objective.shape),
+        status=status,
+        message=message,
+        objective=figures["objective"],
+        tracking=figures["tracking"],
+        iterations=solver.counts.total(),
+        lower_bound=None
+        if path.lower_bound is None
+        else min(path.lower_bound, figures["objective"]),
+        details=details,
+    )
+
+
+def _rounding(continuation: Continuation, control: Floats) -> tuple[Floats, dict[str, Any]] | None:
+    """The nearest values and their figures, or None if the state equation fails there."""
+    envelope = continuation.envelope
+    nearest = nearest_value(control, envelope.points)
+    rounded = envelope.points[nearest]
+    try:
+        return rounded, continuation.figures(rounded, envelope.costs[nearest])
+    except SolveError:
+        return None
+
+
+def _note_dear_values(envelope: Envelope, monitor: Monitor) -> None:
+    excess = envelope.costs - envelope.value(envelope.points)
+    if (dear := envelope.points[excess > 1e-9 * np.abs(envelope.costs).max()]).size:
+        monitor.note(
+            f"{len(dear)} of control.values, such as {dear[0].tolist()}, cost more than a mixture "
+            "of others, so the penalty does not favour them. Lower their control.cost."
+        )
+
+
+def _message(status: str, path: Path, cell_count: int, convex: bool) -> str:
+    if status in STOP_MESSAGES:
+        return STOP_MESSAGES[status]
+    level = path.levels[-1]
+    found = (
+        f"{'minimizes' if convex else 'is stationary for'} the relaxed problem at "
+        f"γ = {level['gamma']:.3g}, with {level['off_values']:,} of {cell_count:,} cells off the "
+        "allowed values."
+    )
+    if status == "converged":
+        return f"The continuation reached its last γ. Its solution {found}"
+    return f"Newton's method failed for smaller γ. The last solution found {found}"
+
+
+MULTIBANG = Method(multibang, MultibangControl, MultibangSettings)

@@ -1,0 +1,124 @@
+"""The linear system of a semismooth Newton step: s + P (H s) / scales = residual.
+
+H is the Hessian, P has an orthogonal projector for each cell, and `scales` a positive number.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from jumpset.arrays import Floats
+from jumpset.control.blocks import apply_blocks, block_diagonal
+from jumpset.errors import InputError, SolveError
+from jumpset.methods.multibang.objective import Objective
+
+_KRYLOV_FORCING = 1e-5
+_MAX_KRYLOV_VECTORS = 500
+_MAX_KRYLOV_ENTRIES = 100_000_000
+
+
+class StepSolver:
+    """Solves the systems of one run in the way that `method.newton_solver` asks for.
+
+    A problem's `newton_system()` returns None, or an object with `solve(projectors, scales,
+    residual)` and `patience`, the number of Hessian actions that cost as much as that solve.
+    """
+
+    def __init__(self, objective: Objective, choice: str) -> None:
+        self._objective = objective
+        problem, direct = objective.problem, choice != "krylov"
+        self._coupled = (
+            problem.newton_system() if direct and hasattr(problem, "newton_system") else None
+        )
+        self._sparse = direct and hasattr(problem, "hessian")
+        if choice == "direct" and self._coupled is None and not self._sparse:
+            raise InputError(
+                "method.newton_solver = 'direct' needs a linear PDE with a quadratic objective, or "
+                "a problem with `hessian`; docs/multibang.md has the conditions. Use 'auto'."
+            )
+        # GMRES is tried before the coupled system while fewer cells than this are free.
+        self._few_cells = 0.0 if choice == "direct" else np.inf
+        self.counts: Counter[str] = Counter()
+
+    def solve(
+        self, control: Floats, projectors: Floats, scales: Floats, residual: Floats
+    ) -> Floats:
+        system = projectors, scales, residual
+        if self._sparse:
+            self.counts["sparse"] += 1
+            return _factorize(self._objective.hessian_matrix(control), *system)
+        hessian = self._objective.hessian_at(control)
+        if self._coupled is None:
+            self.counts["differences" if self._objective.uses_differences else "krylov"] += 1
+            vectors = min(_MAX_KRYLOV_VECTORS, max(20, _MAX_KRYLOV_ENTRIES // control.size))
+            # An inexact step is still tried: the line search and the residual judge it.
+            return _iterate(hessian, *system, vectors, cycles=2)[0]
+        free_cells = np.count_nonzero(projectors.any(axis=(1, 2)))
+        if free_cells < self._few_cells:
+            step, converged = _iterate(hessian, *system, self._coupled.patience, cycles=1)
+            if converged:
+                self.counts["krylov"] += 1
+                return step
+            self._few_cells = free_cells / 2
+        self.counts["coupled"] += 1
+        return self._coupled.solve(*system)
+
+
+def _iterate(
+    hessian: Callable[[Floats], Floats],
+    projectors: Floats,
+    scales: Floats,
+    residual: Floats,
+    vectors: int,
+    cycles: int,
+) -> tuple[Floats, bool]:
+    """GMRES on the cells whose projector is not zero, and whether it needed no more vectors."""
+    free = np.flatnonzero(projectors.any(axis=(1, 2)))
+    if free.size == 0:
+        return residual, True
+    blocks = projectors[free]
+    # In these units the operator is symmetric, whatever the sizes of the cells.
+    roots = np.sqrt(scales[free, None])
+
+    def spread(vector: Floats) -> Floats:
+        step = np.zeros_like(residual)
+        step[free] = apply_blocks(blocks, vector.reshape(len(free), -1)) / roots
+        return step
+
+    def response(step: Floats) -> Floats:
+        return (apply_blocks(blocks, hessian(step)[free]) / roots).ravel()
+
+    along = apply_blocks(blocks, residual[free])
+    across = residual.copy()
+    across[free] -= along
+    right = (roots * along).ravel() - response(across)
+    norms: list[float] = []
+    solution, _ = gmres(
+        LinearOperator((len(right),) * 2, lambda x: x + response(spread(x)), dtype=float),
+        right,
+        rtol=1e-13,
+        atol=_KRYLOV_FORCING * np.abs(residual).max() * np.median(roots),
+        restart=vectors,
+        maxiter=cycles,
+        callback=norms.append,
+        callback_type="pr_norm",
+    )
+    return across + spread(solution), len(norms) < vectors
+
+
+def _factorize(hessian: Any, projectors: Floats, scales: Floats, residual: Floats) -> Floats:
+    projector = block_diagonal(projectors)
+    diagonal = np.repeat(scales, residual.shape[1])
+    along = projector @ residual.ravel()
+    across = residual.ravel() - along
+    matrix = diags_array(diagonal) + projector @ hessian @ projector
+    try:
+        factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError as error:
+        raise SolveError(f"The Newton system cannot be factorized: {error}.") from None
+    solution = factors.solve(diagonal * along - projector @ (hessian @ across))
+    return (across + projector @ solution).reshape(residual.shape)
