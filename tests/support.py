@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+MODELS = ROOT / "tests" / "models"
 BIN = Path(sys.executable).parent
 
 
@@ -58,3 +59,19 @@ def run_script(path, *arguments, ranks=1):
     done = launch([sys.executable, path, *arguments], ranks)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def signalled(name, iteration, run, out, *settings, ranks=1):
+    """`jumpset run` with a checkpoint at every iteration, sent a signal in the given one."""
+    flags = set_flags([*settings, "output.checkpoint_seconds=0"])
+    script = [sys.executable, MODELS / "signal_after.py", name, iteration]
+    return launch([*script, "run", run, "--out", out, *flags], ranks)
+
+
+def assert_one_error(done, status, *phrases):
+    """The process ended with this status and a single message that holds the phrases."""
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stdout + done.stderr
+    assert done.stderr.count("jumpset: error:") == 1, done.stderr
+    for phrase in phrases:
+        assert phrase in done.stderr

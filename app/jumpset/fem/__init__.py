@@ -5,6 +5,10 @@ from jumpset.errors import InputError
 try:
     # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
     from mpi4py import MPI  # noqa: F401, I001
+    import petsc4py
+
+    # PETSc's own handler would abort on SIGTERM, where a run must write its best control.
+    petsc4py.init(["jumpset", "-no_signal_handler"])
     import dolfinx
 except ImportError as error:
     raise InputError(

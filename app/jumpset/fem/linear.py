@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,26 +52,27 @@ _MULTIGRID = [
 ]
 
 
-def configure(solver: Any, options: Mapping[str, Any]) -> PETSc.Options:
-    """Give a KSP or SNES options of its own. They stay, since PETSc reads some at set-up."""
-    prefix = next(_prefixes)
-    database = PETSc.Options(prefix)
-    for name, value in options.items():
-        database[name] = value
-    solver.setOptionsPrefix(prefix)
+@contextmanager
+def configured(solver: Any, options: Mapping[str, Any], users: Iterable[str]) -> Iterator[None]:
+    """Give a KSP or SNES its options for its first solve, which must read those in `users`."""
+    prefix, database = next(_prefixes), PETSc.Options()
     try:
-        solver.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(f"PETSc refuses solver.petsc: {_petsc_reason(error)}") from None
-    return database
-
-
-def refuse_unused(database: PETSc.Options, options: Mapping[str, Any]) -> None:
-    if unused := [name for name in options if not database.used(name)]:
-        raise InputError(
-            f"PETSc has no use for solver.petsc.{unused[0]} in this solve. "
-            "Check its spelling, or remove it."
-        )
+        try:
+            for name, value in options.items():
+                database[prefix + name] = value
+            solver.setOptionsPrefix(prefix)
+            solver.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refuses solver.petsc: {_petsc_reason(error)}") from None
+        yield
+        if unused := [name for name in users if not database.used(prefix + name)]:
+            raise InputError(
+                f"PETSc has no use for solver.petsc.{unused[0]} in this solve. "
+                "Check its spelling, or remove it."
+            )
+    finally:
+        for name in options:
+            database.delValue(prefix + name)
 
 
 class LinearSolver:
@@ -128,24 +130,22 @@ class LinearSolver:
     ) -> str | None:
         """Solve with one strategy; returns what went wrong, if anything did."""
         strategy = self._strategies[position]
-        database = None
+        setting_up: AbstractContextManager[None] = nullcontext()
         if self._ksp is None or position != self._position:
             self._position = position
             self._ksp = PETSc.KSP().create(self._matrix.comm)
             if strategy.options["pc_type"] == "gamg":
                 _attach_rigid_motions(self._matrix, self._space)
-            self._ksp.setOperators(self._matrix)
-            database = configure(self._ksp, strategy.options)
-            self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+            setting_up = configured(self._ksp, strategy.options, self._settings.linear_options)
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.setOperators(self._matrix)
         self._outdated, self._worn = False, False
         try:
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
+            with setting_up:
+                self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
         except PETSc.Error as error:
             return _petsc_reason(error)
-        if database is not None:
-            refuse_unused(database, self._settings.linear_options)
         if (reason := self._ksp.getConvergedReason()) < 0:
             return f"PETSc reports {reason_name(PETSc.KSP.ConvergedReason, reason)}"
         return self._fault(rhs, solution, transpose, strategy.checks_backward_error)

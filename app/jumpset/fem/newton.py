@@ -1,13 +1,14 @@
 """Nonlinear state equations, by PETSc's SNES."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import dolfinx
 from petsc4py import PETSc
 
 from jumpset.errors import InputError, SolveError
-from jumpset.fem.linear import configure, reason_name, refuse_unused
+from jumpset.fem.linear import configured, reason_name
 
 if TYPE_CHECKING:
     from jumpset.fem.state import StateEquation
@@ -20,7 +21,7 @@ class Newton:
     """Newton's method with a line search. Its linear solves are the equation's own."""
 
     def __init__(self, equation: "StateEquation", options: Mapping[str, Any]) -> None:
-        self._equation, self._options = equation, options
+        self._equation = equation
         self._iterate, residual = equation.matrix.createVecs()
         self._last_solution: PETSc.Vec | None = None
         self._error: InputError | SolveError | None = None
@@ -30,17 +31,20 @@ class Newton:
         self._snes.ksp.setType("preonly")
         self._snes.ksp.pc.setType("python")
         self._snes.ksp.pc.setPythonContext(self)
-        self._database = configure(self._snes, {**_DEFAULTS, **options})
+        self._setting_up: AbstractContextManager[None] = configured(
+            self._snes, {**_DEFAULTS, **options}, options
+        )
 
     def solve(self, fallback: dolfinx.fem.Function) -> None:
         """Start from the last solution, and from `fallback` if that fails."""
         for start in filter(None, (self._last_solution, fallback.x.petsc_vec)):
             self._error = None
             start.copy(self._iterate)
-            self._snes.solve(None, self._iterate)
+            with self._setting_up:
+                self._snes.solve(None, self._iterate)
+            self._setting_up = nullcontext()
             if isinstance(self._error, InputError):
                 raise self._error
-            refuse_unused(self._database, self._options)
             if (reason := self._snes.getConvergedReason()) > 0:
                 self._move_to(self._iterate)
                 self._last_solution = self._iterate.copy()

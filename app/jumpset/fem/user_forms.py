@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from jumpset.errors import InputError, user_code
 from jumpset.fem.mesh import Mesh
@@ -21,11 +24,14 @@ def user_form(
             f"The model's `{name}` must return an integral, such as (...) * dx, "
             f"not {'zero' if isinstance(form, ufl.Form) else type(form).__name__}."
         )
-    expected = {argument for argument in arguments if isinstance(argument, ufl.Argument)}
+    expected = [argument for argument in arguments if isinstance(argument, ufl.Argument)]
     for part in form.integrals():
-        if set(ufl.algorithms.extract_arguments(part.integrand())) != expected:
+        try:
+            integrand = remove_complex_nodes(expand_derivatives(part.integrand()))
+            check_integrand_arity(integrand, expected)
+        except ArityMismatch:
             wanted = "the test function v as a factor" if expected else "no test or trial function"
-            raise InputError(f"Each term of the model's `{name}` must have {wanted}.")
+            raise InputError(f"Each term of the model's `{name}` must have {wanted}.") from None
         if part.ufl_domain() != mesh.ufl_domain():
             raise InputError(f"The model's `{name}` integrates over another mesh than its own.")
     # UFL's estimate for transcendental data grows without need, and with it the cost in 3D.

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 
 from jumpset.arrays import Floats
 from jumpset.control.values import allowed_values
+from jumpset.errors import InputError
 from jumpset.problem import Pictures, Problem
 from jumpset.settings import NoneByName, Table
 
@@ -23,6 +24,10 @@ class ControlSettings(Table):
     @field_validator("values")
     @classmethod
     def _check_values(cls, values: Any) -> Any:
+        rows = values if isinstance(values, list) else []
+        for entry in (entry for row in rows for entry in (row if isinstance(row, list) else [row])):
+            if isinstance(entry, str | bool):
+                raise InputError(f"control.values must hold numbers, not {entry!r}.")
         allowed = allowed_values(values, "control.values")
         return values if isinstance(values, dict | str) else allowed.tolist()
 

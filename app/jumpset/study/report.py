@@ -29,7 +29,7 @@ h1 { margin-bottom: 0; } h2 { margin-top: 2rem; border-bottom: 1px solid #d5dbe3
 .cards div { background: #eef2f7; border-radius: 6px; padding: .5rem 1rem; }
 .cards b { display: block; font-size: 1.3rem; }
 figure { margin: 0; } figcaption { font-weight: 600; } img { max-width: 100%; }
-.tables section { flex: 1 1 20rem; } table { border-collapse: collapse; }
+.tables section { flex: 1 1 auto; max-width: 36rem; } table { border-collapse: collapse; }
 td, th { text-align: left; vertical-align: top; padding: .1rem 1rem .1rem 0; }
 td { overflow-wrap: anywhere; font-variant-numeric: tabular-nums; }
 """

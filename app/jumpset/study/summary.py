@@ -56,8 +56,10 @@ def elapsed(journal: Journal, problem: Problem | None) -> dict[str, float]:
 
 def _versions() -> dict[str, str]:
     versions = {"jumpset": jumpset.__version__, "python": platform.python_version()}
-    versions |= {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    if solvers := [name for name in _SOLVERS if name in sys.modules]:
+    versions |= {
+        name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)
+    }
+    if solvers := [name for name in _SOLVERS if sys.modules.get(name)]:
         from importlib.metadata import version
 
         versions |= {name: version(name) for name in solvers}

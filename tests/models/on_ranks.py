@@ -1,0 +1,19 @@
+"""Prints gradients and final objectives, to be compared between numbers of ranks."""
+
+import json
+
+import numpy as np
+from equations import model
+
+import jumpset
+from jumpset.mesh_settings import ControlMeshSettings
+from jumpset.settings import SolverSettings
+
+mesh = jumpset.make_mesh(cells=8)
+figures = {}
+for kind in ("linear", "bilinear", "semilinear", "vector"):
+    problem = model(mesh, kind).discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    figures[kind] = problem.gradient(np.random.default_rng(0).random(64)).tolist()
+figures["objective"] = jumpset.run("convection", {"mesh.cells": 16}).objective
+if mesh.comm.rank == 0:
+    print(json.dumps(figures))
