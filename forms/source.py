@@ -5,11 +5,9 @@ of the mesh's largest extent, and the objective scales like an interface, so the
 suit a mesh of any size.
 """
 
-import math
-
 import numpy as np
 from mpi4py import MPI
-from ufl import SpatialCoordinate, cos, dx, grad, inner, pi
+from ufl import SpatialCoordinate, cos, dx, grad, inner
 
 import jumpset
 
@@ -17,14 +15,17 @@ import jumpset
 from dolfinx.fem import Constant  # After mpi4py, which loads MPI for it.
 
 
-def model(mesh, diffusion=2e-3):
+def model(mesh, diffusion=1e-2):
     nodes = mesh.geometry.x[:, : mesh.geometry.dim]
     lower = np.array([mesh.comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in nodes.T])
     upper = np.array([mesh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX) for x in nodes.T])
     # As constants, these let all meshes share the compiled forms.
-    center, size = Constant(mesh, (lower + upper) / 2), Constant(mesh, max(upper - lower))
-    position = (SpatialCoordinate(mesh) - center) / size
-    target = 0.5 + 0.5 * math.prod(cos(2 * pi * x) for x in position)
+    size = Constant(mesh, max(upper - lower))
+    start = Constant(mesh, lower)
+    waves = Constant(mesh, 2 * np.pi / np.maximum(upper - lower, 1e-9 * size.value))
+    target = 0.5 - sum(
+        cos(k * x) for k, x in zip(waves, SpatialCoordinate(mesh) - start, strict=True)
+    )
     spread = diffusion * size**2
     return jumpset.Stationary(
         mesh,

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from mpi4py import MPI
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Indices
 from jumpset.errors import InputError
 
 WHOLE_BOUNDARY = "boundary"
@@ -75,17 +73,6 @@ def as_mesh(mesh: object) -> Mesh:
     if isinstance(mesh, dolfinx.mesh.Mesh):
         return Mesh(mesh)
     raise InputError(f"Expected a jumpset or DOLFINx mesh, not {type(mesh).__name__}.")
-
-
-def distribute(
-    comm: MPI.Comm, cell_name: str, degree: int, cells: Indices, points: Floats
-) -> dolfinx.mesh.Mesh:
-    """A balanced mesh with ghost cells. Cells and points are numbered rank after rank."""
-    element = basix.ufl.element("Lagrange", cell_name, degree, shape=(points.shape[1],))
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(
-        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
-    )
 
 
 def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:

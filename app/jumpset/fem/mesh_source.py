@@ -10,8 +10,9 @@ from mpi4py import MPI
 from jumpset.arrays import Indices
 from jumpset.errors import InputError
 from jumpset.fem.geometry import cell_entities, corner_nodes
-from jumpset.fem.mesh import Group, Mesh, distribute
+from jumpset.fem.mesh import Group, Mesh
 from jumpset.fem.mesh_data import MeshData, cleaned, row_numbers
+from jumpset.fem.partition import distribute
 from jumpset.fem.refinement import refine
 from jumpset.fem.shapes import built_in_mesh
 from jumpset.fem.xdmf_files import read_xdmf

@@ -18,8 +18,9 @@ from jumpset.errors import InputError
 from jumpset.fem import geometry
 from jumpset.fem.cell_graph import keep_cells, merge_cells
 from jumpset.fem.clipping import clip
-from jumpset.fem.mesh import Mesh, distribute
+from jumpset.fem.mesh import Mesh
 from jumpset.fem.mesh_source import read_mesh_data
+from jumpset.fem.partition import distribute
 from jumpset.fem.projection import sum_over_ranks
 from jumpset.mesh_settings import ControlMeshSettings, per_axis
 from jumpset.parallel import Team

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem import geometry
-from jumpset.fem.mesh import Mesh, distribute
+from jumpset.fem.mesh import Mesh
+from jumpset.fem.partition import distribute
 
 type Mask = NDArray[np.bool_]
 

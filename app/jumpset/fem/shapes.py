@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from jumpset.errors import InputError
 from jumpset.fem.mesh import Grid, Group, Mesh
+from jumpset.fem.partition import partitioner
 from jumpset.mesh_settings import MeshSettings, check_cell_count
 
 _SIDES = {
@@ -44,7 +45,9 @@ def built_in_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
         mesh = dolfinx.mesh.create_interval(comm, grid.shape[0], np.concatenate(corners))
     elif settings.shape == "box":
         cell = CellType.hexahedron if kind == "hexahedron" else CellType.tetrahedron
-        mesh = dolfinx.mesh.create_box(comm, corners, grid.shape, cell)
+        mesh = dolfinx.mesh.create_box(
+            comm, corners, grid.shape, cell, partitioner=partitioner(comm)
+        )
     else:
         cell = CellType.quadrilateral if kind == "quadrilateral" else CellType.triangle
         diagonal = getattr(DiagonalType, kind, DiagonalType.right)

@@ -1,0 +1,52 @@
+"""Dividing the cells of a mesh among the ranks."""
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from jumpset.arrays import Floats, Indices
+
+# A division is kept if no rank has more than this many times its share of the cells,
+_IMBALANCE = 1.05
+# and no more than this share of a rank's cells borders on other ranks.
+_BORDER = 0.05
+
+
+def distribute(
+    comm: MPI.Comm, cell_name: str, degree: int, cells: Indices, points: Floats
+) -> dolfinx.mesh.Mesh:
+    """A balanced mesh with ghost cells. Cells and points are numbered rank after rank."""
+    element = basix.ufl.element("Lagrange", cell_name, degree, shape=(points.shape[1],))
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner(comm))
+
+
+def partitioner(comm: MPI.Comm) -> Any:
+    if comm.size == 1:
+        return None
+    return dolfinx.mesh.create_cell_partitioner(_divide, dolfinx.mesh.GhostMode.shared_facet, 2)
+
+
+def _divide(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
+    """Each cell's owner, then the ranks that keep it as a ghost.
+
+    Cells stay where they are if that is good enough, since partitioning a graph takes as long as
+    building the mesh.
+    """
+    count = graph.num_nodes
+    ends = np.cumsum(comm.allgather(count))
+    abroad = np.flatnonzero(
+        (graph.array < ends[comm.rank] - count) | (graph.array >= ends[comm.rank])
+    )
+    is_good = count <= _IMBALANCE * ends[-1] / parts and len(abroad) <= _BORDER * count
+    if not comm.allreduce(bool(is_good), MPI.LAND):
+        return dolfinx.graph.partitioner()(comm, parts, graph, ghosting)
+    cells = np.searchsorted(graph.offsets, abroad, side="right") - 1
+    ranks = np.searchsorted(ends, graph.array[abroad], side="right")
+    cells, ranks = np.divmod(np.unique(cells * parts + ranks), parts)
+    homes = np.insert(np.full(count, comm.rank, dtype=np.int32), cells + 1, ranks)
+    offsets = np.append(0, np.cumsum(1 + np.bincount(cells, minlength=count)))
+    return dolfinx.graph.adjacencylist(homes, offsets.astype(np.int32))._cpp_object
