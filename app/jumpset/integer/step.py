@@ -109,7 +109,9 @@ class Subproblem:
         reduction = max(0.0, -problem.change(answer.labels))
         if reduction > 0:
             control[self._free] = problem.values[answer.labels]
-        return Step(control, reduction, max(reduction, -answer.lower_bound), answer.optimal)
+        if answer.lower_bound is None:
+            return Step(control, reduction, reduction, True)
+        return Step(control, reduction, max(reduction, -answer.lower_bound), False)
 
     def _answer(self, radius: float, deadline: float) -> Answer:
         if self._use_line:

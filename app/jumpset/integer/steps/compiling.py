@@ -1,7 +1,13 @@
 """How the inner loops are compiled."""
 
+from typing import Any
+
 from numba import njit
 
-#: For loops that allocate nothing. Counting references to their arrays would cost more than
-#: the work itself, and would make them slow to compile.
-kernel = njit(cache=True, error_model="numpy", _nrt=False)
+# The loops allocate nothing. Counting references to their arrays would cost more than the work.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+kernel = njit(cache=True, **_OPTIONS)
+
+#: For functions that only compiled code may call. They compile faster without an entry for Python.
+inner = njit(no_cpython_wrapper=True, **_OPTIONS)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.integer.steps.compiling import kernel
+from jumpset.integer.steps.compiling import inner, kernel
 from jumpset.integer.steps.flips import Flips, Graph, Mask
 
 
@@ -60,7 +60,7 @@ def worthwhile(flips: Flips, deadline: float) -> Mask:
     return np.ones(len(flips), bool) if best is None else best
 
 
-@kernel
+@inner
 def _measure(
     graph: Graph, residual: Floats, supply: Floats, distance: Indices, queue: Indices
 ) -> int:

@@ -57,7 +57,7 @@ def _settled(native: NativeSolver, attempt: Attempt, deadline: float) -> tuple[M
     flips, cut = native.flips, native.lagrangian.cut
     cut.solve(attempt.price * flips.lengths, deadline)
     bound = cut.lower_bound() - attempt.price * attempt.budget
-    gap = flips.change(attempt.chosen) - bound + 100 * flips.noise
+    gap = flips.change(attempt.chosen) - bound + 10 * flips.noise
     fixed = cut.reduced_costs(attempt.chosen, gap, deadline) > gap
     impossible = (fixed & ~attempt.chosen) | (flips.lengths > attempt.budget)
     return ~impossible, fixed & attempt.chosen

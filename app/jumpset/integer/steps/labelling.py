@@ -16,11 +16,10 @@ _FINEST_DIVISION = 1000
 
 @dataclass(frozen=True)
 class Answer:
-    """New labels, and a number that no feasible step's change of the objective lies below."""
+    """New labels, and a lower bound on any step's change, or None if they are proven optimal."""
 
     labels: Indices
-    lower_bound: float
-    optimal: bool
+    lower_bound: float | None
 
 
 @dataclass(frozen=True)
@@ -38,29 +37,29 @@ class Labelling:
     edges: Indices
     tension: Floats
 
-    def lengths(self) -> Floats:
-        """How much of the radius each cell uses for each label."""
-        return self.volumes[:, None] * np.abs(self.values - self.values[self.current, None])
-
     def change(self, labels: Indices) -> float:
+        moved = labels != self.current
+        touched = np.flatnonzero(moved[self.edges[:, 0]] | moved[self.edges[:, 1]])
         before, after = (
-            np.abs(control[self.edges[:, 0]] - control[self.edges[:, 1]])
-            for control in (self.values[self.current], self.values[labels])
+            np.abs(np.subtract(*self.values[chosen[self.edges[touched].T]]))
+            for chosen in (self.current, labels)
         )
-        linear = self.unary[np.arange(len(labels)), labels].sum()
-        return float(linear + self.tension @ (after - before))
+        linear = self.unary[moved, labels[moved]].sum()
+        return float(linear + self.tension[touched] @ (after - before))
 
 
 def labelling(
     cells: Cells, cost: Floats, current: Indices, values: Floats, tv_weight: float, free: Indices
 ) -> Labelling:
     """Restrict to the ascending cells `free`. Jumps to the others become part of `unary`."""
+    tension = tv_weight * cells.areas
+    unary = cost[free, None] * (values - values[current[free], None])
+    if len(free) == len(cells):
+        return Labelling(values, current, unary, cells.volumes, cells.centers, cells.edges, tension)
     numbers = np.full(len(cells), -1)
     numbers[free] = np.arange(len(free))
     ends = numbers[cells.edges]
     is_free = ends >= 0
-    tension = tv_weight * cells.areas
-    unary = cost[free, None] * (values - values[current[free], None])
     for near, far in (0, 1), (1, 0):
         rim = is_free[:, near] & ~is_free[:, far]
         outside = values[current[cells.edges[rim, far]], None]

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,43 +35,46 @@ class LineSolver:
     def __init__(self, problem: Labelling) -> None:
         self.problem = problem
         current, count = problem.current, len(problem.current)
-        tension = np.bincount(problem.edges.max(axis=1), problem.tension, count).astype(float)
+        tension = np.bincount(np.maximum(*problem.edges.T), problem.tension, count).astype(float)
         bottom, top = np.zeros_like(current), np.full_like(current, len(problem.values) - 1)
         no_units = np.zeros(problem.unary.shape, np.int64)
         row = Row(problem.values, problem.unary, tension, no_units, bottom, top)
         # As in `cut.worthwhile`, no cell need go past the best unlimited step in its direction.
-        lowest = _Table(row._replace(highest=current), 0, math.inf).labels(0)
-        highest = _Table(row._replace(lowest=current), 0, math.inf).labels(0)
-        labels = np.arange(len(problem.values))
-        usable = (lowest[:, None] <= labels) & (labels <= highest[:, None])
-        self._lengths = np.where(usable, problem.lengths(), 0.0)
-        self._unit = common_unit(self._lengths)
+        lowest = _unlimited(row._replace(highest=current))
+        highest = _unlimited(row._replace(lowest=current))
         self._row = row._replace(lowest=lowest, highest=highest)
-        self._table: _Table | _Fronts | None = None
-        self._covered = -1.0
+        self._unlimited = _unlimited(self._row)
+        labels = np.clip(np.arange(len(problem.values)), lowest[:, None], highest[:, None])
+        moves = np.abs(problem.values[labels] - problem.values[current, None])
+        self._lengths = problem.volumes[:, None] * moves
+        self._ample = self._lengths[np.arange(count), self._unlimited].sum()
+        self._unit = common_unit(self._lengths)
+        self._labels: Callable[[float], Indices] | None = None
+        self._covered = 0.0
 
     def solve(self, radius: float, deadline: float) -> Answer | None:
         """The optimal step, or None if that takes too much memory or time."""
-        radius = min(radius, float(self._lengths.max(axis=1).sum()))
-        if radius > self._covered:
+        if radius >= self._ample:
+            return Answer(self._unlimited, None)
+        if self._labels is None or radius > self._covered:
             try:
-                self._table, self._covered = self._tabulate(radius, deadline), radius
+                self._labels, self._covered = self._tabulate(radius, deadline), radius
             except _OutOfReachError:
                 return None
-        if isinstance(self._table, _Table) and self._unit is not None:
-            labels = self._table.labels(whole_units(radius, self._unit))
-        else:
-            assert isinstance(self._table, _Fronts)
-            labels = self._table.labels(radius * (1 + SLACK))
-        return Answer(labels, self.problem.change(labels), True)
+        return Answer(self._labels(radius), None)
 
-    def _tabulate(self, radius: float, deadline: float) -> "_Table | _Fronts":
-        if self._unit is not None:
-            budget = whole_units(radius, self._unit)
-            if _Table.fits(self._row, budget):
-                units = np.minimum(np.round(self._lengths / self._unit), budget + 1)
-                return _Table(self._row._replace(units=units.astype(np.int64)), budget, deadline)
-        return _Fronts(self._row, self._lengths, radius * (1 + SLACK), deadline)
+    def _tabulate(self, largest: float, deadline: float) -> Callable[[float], Indices]:
+        unit = self._unit
+        if unit is None or not _Table.fits(self._row, budget := whole_units(largest, unit)):
+            fronts = _Fronts(self._row, self._lengths, largest * (1 + SLACK), deadline)
+            return lambda radius: fronts.labels(radius * (1 + SLACK))
+        units = np.minimum(np.round(self._lengths / unit), budget + 1).astype(np.int64)
+        table = _Table(self._row._replace(units=units), budget, deadline)
+        return lambda radius: table.labels(whole_units(radius, unit))
+
+
+def _unlimited(row: Row) -> Indices:
+    return _Table(row, 0, math.inf).labels(0)
 
 
 class _OutOfReachError(Exception):
@@ -89,7 +92,11 @@ class _Table:
     def block_size(row: Row, budget: int) -> int:
         """Short blocks are quick to trace, and long ones leave few layers to store."""
         count, layer = len(row.unary), len(row.values) * (budget + 1)
-        return max(64, min(math.isqrt(count), 4 * count * layer // _MOST_STORED), 4096 // layer)
+        return max(
+            64,
+            min(math.isqrt(count), 4 * count * layer // _MOST_STORED),
+            min(count, 2**17 // layer),
+        )
 
     @staticmethod
     def fits(row: Row, budget: int) -> bool:
@@ -101,6 +108,8 @@ class _Table:
         self.row, count = row, len(row.unary)
         size = self.block_size(row, budget)
         self.blocks = [(begin, min(begin + size, count)) for begin in range(0, count, size)]
+        longest = np.maximum(row.units[:, 0], row.units[:, -1])
+        self.reach = np.add.reduceat(longest, np.arange(0, count, size)).tolist()
         layers = np.zeros((2, len(row.values), budget + 1))
         self.stored = []
         for begin, end in self.blocks:
@@ -113,14 +122,14 @@ class _Table:
 
     def labels(self, budget: int) -> Indices:
         row = self.row
-        labels = np.empty(len(row.unary), np.int64)
+        labels = row.lowest.copy()
         last = self.final[row.lowest[-1] : row.highest[-1] + 1]
         # Of equally good steps, take the shortest.
         left = int(np.argmin(last[:, : budget + 1].min(axis=0)))
-        for (begin, end), stored in zip(self.blocks[::-1], self.stored[::-1], strict=True):
-            least = max(0, left - int(row.units[begin:end].max(axis=1).sum()))
+        for block, (begin, end) in reversed(list(enumerate(self.blocks))):
+            least = max(0, left - self.reach[block])
             layers = np.empty((end - begin + 1, len(row.values), left - least + 1))
-            layers[0] = stored[:, least : left + 1]
+            layers[0] = self.stored[block][:, least : left + 1]
             _advance(row, begin, end, layers)
             left = least + _trace(row, begin, end, layers, labels)
         return labels
@@ -129,12 +138,10 @@ class _Table:
 @kernel
 def _advance(row: Row, begin: int, end: int, layers: Floats) -> None:
     """Fill the layers after the first, and start over at the first when they run out."""
-    width = layers.shape[2]
+    layer, width = 0, layers.shape[2]
     for cell in range(begin, end):
-        before, after = (
-            layers[(cell - begin) % len(layers)],
-            layers[(cell - begin + 1) % len(layers)],
-        )
+        before, layer = layers[layer], layer + 1 if layer + 1 < len(layers) else 0
+        after = layers[layer]
         low, high = row.lowest[max(cell - 1, 0)], row.highest[max(cell - 1, 0)]
         # Two sweeps find the cheapest jump to each label. Doing so in place changes no minimum.
         for sweep in range(2 * (high - low)):

@@ -37,21 +37,28 @@ class NativeSolver:
 
     def answer(self, attempt: Attempt) -> Answer:
         labels = self.flips.labels(self.problem.current, attempt.chosen)
-        return Answer(labels, attempt.lower_bound, attempt.optimal)
+        return Answer(labels, None if attempt.optimal else attempt.lower_bound)
 
     def attempt(self, radius: float, deadline: float) -> Attempt:
         flips = self.flips
         budget = radius * (1 + SLACK) if self._unit is None else whole_units(radius, self._unit)
         budget = float(budget)
-        if not (flips.lengths <= budget).any():
-            return Attempt(np.zeros(len(flips), bool), budget, 0.0, 0.0, True)
+        if budget < 2 * flips.lengths.min(initial=np.inf):
+            return self._single_flip(budget)
         price, bound = self.lagrangian.maximize(budget, deadline)
         known = self.lagrangian.candidates
         short = min((one for one in known if one.length <= budget), key=lambda one: one.change)
-        goal = bound + 100 * flips.noise
+        goal = bound + 10 * flips.noise
         if short.change <= goal:
             return Attempt(short.chosen, budget, price, bound, True)
         long = sorted((one for one in known[2:] if one.length > budget), key=lambda one: one.length)
         starts = [one.chosen for one in (short, *long[:1])]
         chosen = self._search.best(budget, starts, goal, deadline)
         return Attempt(chosen, budget, price, bound, flips.change(chosen) <= goal)
+
+    def _single_flip(self, budget: float) -> Attempt:
+        changes = np.where(self.flips.lengths <= budget, self.flips.linear, np.inf)
+        chosen = np.zeros(len(changes), bool)
+        if (changes < -self.flips.noise).any():
+            chosen[np.argmin(changes)] = True
+        return Attempt(chosen, budget, 0.0, self.flips.change(chosen), True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.integer.steps.compiling import kernel
+from jumpset.integer.steps.compiling import inner
 from jumpset.integer.steps.flips import Flips
 
 #: Places in `Walk.totals`, and in `Walk.counts`.
@@ -18,13 +18,13 @@ class Walk(NamedTuple):
 
     `marginal` is what each flip adds to the objective, given the rest of the set. The flips
     that may be toggled next wait in a binary `heap`, by `keys`, each at its `slot` or -1.
+    A flip whose marginal reaches `forbidden` would give its cell no value.
     """
 
     first: Indices
     head: Indices
     coupling: Floats
     lengths: Floats
-    positions: Floats
     marginal: Floats
     members: Indices
     place: Indices
@@ -37,15 +37,15 @@ class Walk(NamedTuple):
     forbidden: float
 
 
-def empty_walk(flips: Flips, positions: Floats) -> Walk:
+def empty_walk(flips: Flips) -> Walk:
     graph = flips.graph
+    # Unsigned indices spare the compiled code a test for negative ones.
     members, place, heap, slot, trail = np.full((5, len(flips)), -1, np.int32)
     return Walk(
         first=graph.first.view(np.uint32),
         head=graph.head.view(np.uint32),
         coupling=graph.coupling,
         lengths=flips.lengths,
-        positions=positions,
         marginal=flips.linear.copy(),
         members=members.view(np.uint32),
         place=place,
@@ -59,14 +59,14 @@ def empty_walk(flips: Flips, positions: Floats) -> Walk:
     )
 
 
-@kernel
+@inner
 def uniform(walk: Walk) -> float:
     """The next number in [0, 1) of a fixed sequence (Knuth's 64-bit congruential generator)."""
     walk.counts[RANDOM] = walk.counts[RANDOM] * 6364136223846793005 + 1442695040888963407
     return ((walk.counts[RANDOM] >> 24) & (2**40 - 1)) / 2.0**40
 
 
-@kernel
+@inner
 def toggle(walk: Walk, node: int) -> None:
     size = walk.counts[MEMBERS]
     if walk.place[node] < 0:
@@ -87,7 +87,21 @@ def toggle(walk: Walk, node: int) -> None:
         walk.marginal[walk.head[arc]] += sign * walk.coupling[arc]
 
 
-@kernel
+@inner
+def load(walk: Walk, members: Indices) -> None:
+    """Become the set `members`, by toggling only what differs. No flip may be waiting."""
+    for node in members:
+        walk.slot[node] = 0
+    for index in range(walk.counts[MEMBERS] - 1, -1, -1):
+        if walk.slot[walk.members[index]] < 0:
+            toggle(walk, walk.members[index])
+    for node in members:
+        walk.slot[node] = -1
+        if walk.place[node] < 0:
+            toggle(walk, node)
+
+
+@inner
 def offer(walk: Walk, node: int, key: float) -> None:
     """Let a flip wait, or move it forward to a lower key."""
     slot = np.int64(walk.slot[node])
@@ -104,7 +118,7 @@ def offer(walk: Walk, node: int, key: float) -> None:
     walk.heap[slot], walk.keys[slot], walk.slot[node] = node, key, slot
 
 
-@kernel
+@inner
 def take(walk: Walk) -> int:
     """Remove the waiting flip with the lowest key."""
     best = walk.heap[0]
@@ -124,7 +138,7 @@ def take(walk: Walk) -> int:
     return best
 
 
-@kernel
+@inner
 def dismiss(walk: Walk) -> None:
     for slot in range(walk.counts[WAITING]):
         walk.slot[walk.heap[slot]] = -1
