@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jumpset.integer.rounding import switching_cost_rounding as switching_cost_rounding
     from jumpset.integer.step import Step as Step
     from jumpset.integer.step import trust_region_step as trust_region_step
-    from jumpset.network import read_network as read_network
+    from jumpset.network import Network as Network
     from jumpset.problem import Problem as Problem
     from jumpset.study.api import make_mesh as make_mesh
     from jumpset.study.api import run as run
@@ -33,6 +33,7 @@ _HOMES = {
     "InputError": "errors",
     "Mesh": "fem.mesh",
     "MultibangPenalty": "control.penalty",
+    "Network": "network",
     "Parabolic": "fem.parabolic",
     "Problem": "problem",
     "Result": "study.result",
@@ -42,7 +43,6 @@ _HOMES = {
     "load": "study.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",
-    "read_network": "network",
     "run": "study.api",
     "solve": "study.api",
     "sum_up_rounding": "integer.rounding",

@@ -122,7 +122,9 @@ def test_convexity_is_claimed_only_where_the_forms_prove_it(mesh):
     equation = discretized(model(mesh)).equation
     y, w, x = equation.state, equation.control, ufl.SpatialCoordinate(mesh)
     convex = [0.5 * (y - x[0]) * (y - x[0]), inner(grad(y), grad(y)) / 2 - w, (y + w) ** 4]
+    convex.append(inner(grad(y) - x, grad(y) - x))
     unproven = [-(y**2), y * w, y**3, x[0] * y**2, y**2 - w**2, (y**2 - 1) ** 2, y**2 / -2, sin(y)]
+    unproven.append(inner(grad(y) - x, x - grad(y)))
     assert all(is_convex(term * dx, [y, w]) for term in convex)
     assert not any(is_convex(term * dx, [y, w]) for term in unproven)
     assert degree_in(ufl.sign(y) * dx, [y]) == np.inf

@@ -42,7 +42,7 @@ def rasters(function: dolfinx.fem.Function) -> list[Raster]:
     # Just off the middle, where meshes tend to have a plane of facets.
     middle = lower + 0.5013 * (upper - lower)
     result = []
-    for axes in {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}[dim]:
+    for axes in itertools.combinations(range(dim), min(dim, 2)):
         sides = (upper - lower)[list(axes)]
         counts = np.maximum(16, np.ceil(_PIXELS[dim] * sides / sides.max())).astype(int)
         lines = [middle[axis : axis + 1] for axis in range(dim)]
@@ -70,7 +70,8 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
             figure.set_size_inches(11, 3.8)
         panels = figure.subplots(1, len(slices), squeeze=False)[0]
         if images[0].ndim == 1:
-            panels[0].plot(np.linspace(*slices[0].extent, len(images[0])), images[0])
+            left, right = slices[0].extent
+            panels[0].plot(np.linspace(left, right, len(images[0])), images[0])
             panels[0].set_xlabel("x")
             return
         seen = np.unique(np.concatenate([image[np.isfinite(image)] for image in images]))

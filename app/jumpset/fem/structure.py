@@ -7,6 +7,7 @@ from functools import cache
 import ufl
 from ufl import classes as node
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.renumbering import renumber_indices
 from ufl.corealg.traversal import unique_post_traversal
 
 _LINEAR = (
@@ -56,7 +57,7 @@ def is_convex(objective: ufl.Form, variables: Collection[node.Coefficient]) -> b
             factors = [factor for factor in _factors(term) if not _is_nonnegative(factor)]
         else:
             return False
-        if len(factors) == 2 and bool(factors[0] == factors[1]):
+        if len(factors) == 2 and _are_equal(*factors):
             return degree_in(factors[0], variables) <= 1
         return len(factors) == 1 and convex(factors[0])
 
@@ -101,6 +102,11 @@ def _degree(expression: node.Expr, variables: Collection[node.Coefficient]) -> f
             degree = math.inf
         degrees[term] = degree
     return degrees[expression]
+
+
+def _are_equal(first: node.Expr, second: node.Expr) -> bool:
+    """Each subtraction of vectors gets indices of its own, which must not count."""
+    return bool(renumber_indices(first) == renumber_indices(second))
 
 
 def _factors(term: node.Expr) -> list[node.Expr]:

@@ -10,6 +10,7 @@ from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.parallel import Team
 from jumpset.problem import Problem
+from jumpset.study.checked_problem import CheckedProblem
 from jumpset.study.checkpoint import Checkpoint
 from jumpset.study.faults import stopping_on_signals
 from jumpset.study.folder import Destination, write_result
@@ -107,7 +108,7 @@ def _optimize(
 def _settings(plan: Plan, problem: Problem) -> Tables:
     if not isinstance(plan.start, str | None) and getattr(plan.start, "ndim", 0) > 0:
         plan = replace(plan, start="an array")
-    return plan.reproducing_tables(finite_elements=hasattr(problem, "write_fields"))
+    return plan.reproducing_tables(finite_elements=not isinstance(problem, CheckedProblem))
 
 
 def _introduction(name: str, plan: Plan, problem: Problem, team: Team) -> str:

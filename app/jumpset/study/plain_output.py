@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def control_picture(cells: Cells, control: Floats) -> Callable[["Figure"], None]
         shade = control if control.ndim == 1 else np.linalg.norm(control, axis=1)
         if cells.shape is not None and len(cells.shape) == 2:
             x, y = (centers[:, axis].reshape(cells.shape) for axis in range(2))
-            shown = panel.pcolorfast(x[[0, -1], 0], y[0, [0, -1]], shade.reshape(cells.shape).T)
+            shown: Any = panel.pcolormesh(x, y, shade.reshape(cells.shape))
         else:
             shown = panel.scatter(centers[:, 0], centers[:, 1], c=shade, s=8)
         panel.set(aspect="equal", xlabel="x", ylabel="y")

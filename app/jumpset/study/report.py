@@ -97,7 +97,7 @@ def _draw_history(history: list[dict[str, Any]], figure: "Figure") -> None:
     low, high = panel.dataLim.intervaly
     if 0 < 30 * low < high:
         panel.set_yscale("log")
-    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.locator_params(axis="x", integer=True)
     panel.set_xlabel("iteration")
     panel.grid(alpha=0.3)
     if panel.lines:
