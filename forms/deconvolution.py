@@ -7,40 +7,41 @@ k(t) = −(√2/10) π exp(−a) sin(a) with a = π (t − 1)/√2, for t ≥ 0.
 """
 
 import numpy as np
-from scipy import fft
 
 import jumpset
 
-
-def kernel_integral(lag):
-    """An antiderivative of the kernel, which is zero for negative lags."""
-    a = np.pi * (np.maximum(lag, 0.0) - 1) / np.sqrt(2)
-    return np.exp(-a) * (np.sin(a) + np.cos(a)) / 10
+# The real part of AMPLITUDE exp(RATE t) is an antiderivative of the kernel.
+RATE = (-1 + 1j) * np.pi / np.sqrt(2)
+AMPLITUDE = (1 - 1j) / 10 * np.exp(-RATE)
 
 
 class Deconvolution:
-    """The response is exact at three Gauss points in each cell, and found by FFT."""
+    """The response is exact at three Gauss points in each cell.
+
+    The kernel is an exponential, so the effect of all earlier cells is one running sum.
+    """
 
     convex = True
 
     def __init__(self, cells):
         self.cells = cells
-        count, width = len(cells), cells.volumes[0]
+        centers, half = cells.centers[:, 0], cells.volumes / 2
         points, weights = np.polynomial.legendre.leggauss(3)
-        self.times = cells.centers[:, 0] + width / 2 * points[:, None]
-        self.weights = width / 2 * weights[:, None]
+        self.times = centers + half * points[:, None]
+        self.weights = half * weights[:, None]
         self.target = 0.2 * np.cos(2 * np.pi * self.times - 0.25) * np.exp(self.times)
-        lags = self.times - (cells.centers[0, 0] - width / 2)
-        self.padded = fft.next_fast_len(2 * count, real=True)
-        self.filter = fft.rfft(kernel_integral(lags) - kernel_integral(lags - width), self.padded)
+        self.input = np.exp(-RATE * (centers - half)) - np.exp(-RATE * (centers + half))
+        self.output = AMPLITUDE * np.exp(RATE * self.times)
+        # The running sum holds all of the current cell, so the part still to come is taken out.
+        self.to_come = (self.output * np.exp(-RATE * (centers + half)) - AMPLITUDE).real
 
     def response(self, control):
-        spectrum = self.filter * fft.rfft(control, self.padded)
-        return fft.irfft(spectrum, self.padded)[:, : len(control)]
+        return (self.output * np.cumsum(self.input * control)).real + self.to_come * control
 
     def adjoint(self, misfit):
-        spectrum = self.filter.conj() * fft.rfft(self.weights * misfit, self.padded)
-        return fft.irfft(spectrum.sum(axis=0), self.padded)[: len(self.cells)]
+        weighted = self.weights * misfit
+        later = np.cumsum((self.output * weighted).sum(axis=0)[::-1])[::-1]
+        return (self.input * later).real + (self.to_come * weighted).sum(axis=0)
 
     def value(self, control):
         return 0.5 * np.sum(self.weights * (self.response(control) - self.target) ** 2)

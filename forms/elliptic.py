@@ -5,7 +5,6 @@ steepest descent". The target is interpolated into P1, which gives the paper's t
 """
 
 import numpy as np
-from dolfinx import fem
 from ufl import dot, dx, grad
 
 import jumpset
@@ -17,6 +16,8 @@ def wanted(x):
 
 
 def model(mesh, diffusion=1e-2):
+    from dolfinx import fem
+
     target = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     target.interpolate(wanted)
     return jumpset.Stationary(

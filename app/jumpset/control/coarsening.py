@@ -25,6 +25,12 @@ class Coarsening:
     def spread(self, control: Floats) -> Floats:
         return control[self.parents]
 
+    def sample(self, control: Floats) -> Floats:
+        """A fine control's value in one part of each coarse cell."""
+        coarse = np.empty((len(self.cells), *control.shape[1:]))
+        coarse[self.parents] = control
+        return coarse
+
     def total(self, rows: Floats) -> Floats:
         """The sum of fine rows over each coarse cell."""
         return _sums(self.parents, rows)

@@ -49,7 +49,6 @@ def binary_descent(
         values,
         finder=lambda cells, cost, current, _: Knapsack(cells, cost, current, values),
         expansion=settings.expansion,
-        thorough=True,
     )
     outcome = descend_by_levels(problem, strategy, settings, start, monitor)
     hull = hull_of(values)

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
-from jumpset.control.coarsening import Coarsening
 from jumpset.control.values import nearest_value, resting_control
 from jumpset.errors import InputError, SolveError
 from jumpset.problem import Problem
+
+if TYPE_CHECKING:
+    from jumpset.control.coarsening import Coarsening
 
 #: Objectives that differ by less than this share may differ by rounding errors alone.
 NOISE = 1e-12
@@ -59,7 +62,7 @@ class CoarseProblem:
     """A problem restricted to the controls that are constant on groups of its cells."""
 
     fine: Problem
-    coarsening: Coarsening
+    coarsening: "Coarsening"
 
     @property
     def cells(self) -> Cells:

@@ -1,9 +1,11 @@
 """Coarse to fine: a trust-region method on merged cells first."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from jumpset.arrays import Floats
@@ -17,8 +19,7 @@ from jumpset.problem import Problem
 from jumpset.settings import AnyCase
 
 _MOST_CELLS_AT_FIRST = 10_000
-# After a refinement only cells near the jumps are likely to change.
-_REFINED_FIRST_SHARE = 1 / 16
+_REFINED_FIRST_SHARE = 0.25
 _REFINED_EXPANSION = 0.25
 
 
@@ -35,9 +36,17 @@ def descend_by_levels(
 ) -> Outcome:
     """Run on ever finer control meshes, each from the answer on the one before."""
     control = allowed_start(start, problem.cells, strategy.values)
-    # Merging cells would spoil a start that has a shape of its own.
     levels = 1 if settings.levels == "auto" and (control != control[0]).any() else settings.levels
-    coarsenings = _coarsenings(problem.cells, levels)
+    coarsenings = [
+        coarsening
+        for coarsening in _coarsenings(problem.cells, levels)
+        if np.array_equal(coarsening.spread(coarsening.sample(control)), control)
+    ]
+    if isinstance(levels, int) and len(coarsenings) + 1 < levels:
+        monitor.note(
+            f"Using {len(coarsenings) + 1} of {levels} control levels: "
+            "the others have too few cells to merge, or cannot hold the start."
+        )
     if not coarsenings:
         return descend(problem, strategy, settings, control, monitor)
 
@@ -45,10 +54,15 @@ def descend_by_levels(
     for coarsening in [*reversed(coarsenings), None]:
         level = problem if coarsening is None else CoarseProblem(problem, coarsening)
         if coarsening is not None:
-            control = allowed_start(coarsening.mean(control), level.cells, strategy.values)
+            control = coarsening.sample(control)
         plan = _level_strategy(strategy, first=not outcomes, last=coarsening is None)
         left = settings.max_iterations - sum(outcome.iterations for outcome in outcomes)
-        limited = settings.model_copy(update={"max_iterations": left})
+        # Wide steps were tried on the coarser levels, so the radius shrinks with the cells' width.
+        width = (len(coarsenings[-1].cells) / len(level.cells)) ** (
+            1 / level.cells.centers.shape[1]
+        )
+        changes = {"max_iterations": left, "radius": width * settings.radius}
+        limited = settings.model_copy(update=changes)
         work = partial(descend, level, plan, limited, control)
         outcomes.append(outcome := monitor.stage(f"{len(level.cells)} cells", work))
         control = outcome.control if coarsening is None else coarsening.spread(outcome.control)
@@ -87,10 +101,8 @@ def _coarsenings(cells: Cells, levels: int | str) -> list[Coarsening]:
 def _level_strategy(strategy: Strategy, first: bool, last: bool) -> Strategy:
     """Every level pays for solves on the finest state mesh, so it spends few of them."""
     if not last:
-        strategy = replace(strategy, certifier=None, thorough=False)
-    if first:
+        strategy = replace(strategy, certifier=None, thorough=first)
+    if first or math.isinf(strategy.growth):
         return strategy
-    strategy = replace(strategy, first_share=_REFINED_FIRST_SHARE)
-    if strategy.expansion is None:
-        return replace(strategy, expansion=_REFINED_EXPANSION, thorough=last)
-    return strategy
+    expansion = max(strategy.expansion, _REFINED_EXPANSION)
+    return replace(strategy, first_share=_REFINED_FIRST_SHARE, growth=2.0, expansion=expansion)

@@ -1,5 +1,6 @@
 """SLIP: sequential linear integer programming in a trust region, with total variation."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -17,6 +18,9 @@ from jumpset.methods.trust_region import Strategy
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, NoneByName
 
+# Steps much longer than the last accepted one cost the most to find, and are seldom accepted.
+_GROWTH = 8.0
+
 
 class VariationSettings(ControlSettings):
     tv_weight: Annotated[float, Field(ge=0)] = 0.0
@@ -26,6 +30,7 @@ class SlipSettings(LevelSettings):
     subproblem_solver: Annotated[Literal["auto", "native", "gurobi", "highs"], AnyCase] = "auto"
     subproblem_time_limit: Annotated[Annotated[float, Field(gt=0)] | None, NoneByName] = None
     certify: bool = False
+    reset_radius: bool = False
 
 
 def slip_strategy(control: VariationSettings, settings: SlipSettings) -> Strategy:
@@ -50,6 +55,7 @@ def slip_strategy(control: VariationSettings, settings: SlipSettings) -> Strateg
         values,
         finder(solver),
         control.tv_weight,
+        growth=math.inf if settings.reset_radius else _GROWTH,
         certifier=finder(exact) if settings.certify else None,
         step_time_limit=settings.subproblem_time_limit,
     )

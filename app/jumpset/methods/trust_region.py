@@ -37,7 +37,7 @@ _MESSAGES = STOP_MESSAGES | {
 
 class TrustRegionSettings(MethodSettings):
     #: The largest radius, as a share of the volume times the spacing of the values.
-    radius: Annotated[float, Field(gt=0, le=1000)] = 0.125
+    radius: Annotated[float, Field(gt=0, le=1000)] = 0.0625
     acceptance: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     max_iterations: Count = 100_000
 
@@ -50,13 +50,14 @@ class Strategy:
     finder: StepFinder
     tv_weight: float = 0.0
     patches: Callable[[Cells], Sequence[Patch | None]] = lambda cells: [None]
-    #: The radius doubles after a step that achieves this share of its prediction, and else
-    #: stays. With None, every iteration begins at the largest radius.
-    expansion: float | None = None
+    #: The next iteration begins at `growth` times the radius of a step that achieved the share
+    #: `expansion` of its prediction, and at the same radius after any other.
+    growth: float = 2.0
+    expansion: float = 0.0
     #: The first radius, as a share of the largest.
     first_share: float = 1.0
     #: Whether to try the larger radii once more before stopping.
-    thorough: bool = False
+    thorough: bool = True
     #: Takes over where `finder` ends without a proof.
     certifier: StepFinder | None = None
     lipschitz: float | None = None
@@ -104,12 +105,12 @@ def descend(
         if not table.accepted:
             status = table.stopped or _verdict(table)
             details["final_radius"] = min(last.radius for last in table.last.values())
+            details["last_step_optimal"] = all(last.optimal for last in table.last.values())
             break
         point, best = table.greedy_update()
         iterations += 1
-        if strategy.expansion is not None:
-            good = best.reduction >= strategy.expansion * best.proposal.predicted
-            radius = min(largest, best.proposal.radius * (2 if good else 1))
+        good = best.reduction >= strategy.expansion * best.proposal.predicted
+        radius = min(largest, best.proposal.radius * (strategy.growth if good else 1))
         # An iteration that was cut short is not kept, so a resumed run does it again in full.
         status = table.stopped or record(best.proposal.radius)
 
