@@ -8,6 +8,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from scipy.sparse import csr_array, eye_array, kron
 from ufl.algorithms import expand_derivatives
 
 from jumpset.errors import SolveError
@@ -36,11 +37,9 @@ class Enrichment:
 
     def __init__(self, problem: StationaryProblem, describe: Describe) -> None:
         model, self._coarse = problem.model, problem.equation
-        self._mesh, self._solver = model.mesh, SolverSettings(linear=problem.solver.linear)
         self.space = lagrange_space(model.mesh, model.degree + 1, model.shape)
         self.state, self.adjoint = (dolfinx.fem.Function(self.space) for _ in range(2))
-        self.prolongation = dolfinx.fem.petsc.interpolation_matrix(self._coarse.space, self.space)
-        self.prolongation.assemble()
+        self.prolongation = _prolongation(self._coarse.space, self.space)
 
         residual, self.objective, dirichlet = _richer_terms(
             model, describe, self.state, self._coarse.control
@@ -57,6 +56,8 @@ class Enrichment:
             )
         )
         self._matrix = dolfinx.fem.petsc.create_matrix(self._jacobian)
+        solver = SolverSettings(linear=problem.solver.linear)
+        self._last_resort = LinearSolver(self._matrix, self.space, solver)
         self._work = dolfinx.fem.Function(self.space)
         self._is_transposed = False
 
@@ -79,16 +80,20 @@ class Enrichment:
         self._matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self.bcs)
         self._matrix.assemble()
+        self._last_resort.update()
 
     def transpose(self) -> None:
-        self._matrix.transpose()
-        self._is_transposed = True
+        # Transposing doubles the memory for a moment.
+        if not self._last_resort.is_symmetric():
+            self._matrix.transpose()
+            self._last_resort.update()
+            self._is_transposed = True
 
     def correct(self, function: Function, rhs: PETSc.Vec) -> None:
         """Add to `function` the Jacobian's solution for `rhs`, with zero Dirichlet values."""
         rhs.array[self.fixed] = 0.0
         step = rhs.duplicate()
-        krylov = PETSc.KSP().create(self._mesh.comm)
+        krylov = PETSc.KSP().create(self._matrix.comm)
         krylov.setOperators(self._matrix)
         krylov.setType("fgmres")
         krylov.setTolerances(rtol=_TOLERANCE, max_it=_MOST_ITERATIONS)
@@ -97,7 +102,7 @@ class Enrichment:
         krylov.solve(rhs, step)
         if krylov.getConvergedReason() < 0:
             step.zeroEntries()
-            LinearSolver(self._matrix, self.space, self._solver).solve(rhs, step)
+            self._last_resort.solve(rhs, step)
         step.array[self.fixed] = 0.0
         function.x.petsc_vec.axpy(1.0, step)
         function.x.scatter_forward()
@@ -123,9 +128,24 @@ class Enrichment:
         coarse_rhs.destroy()
         coarse_step.destroy()
 
-    def release(self) -> None:
-        self._matrix.destroy()
-        self.prolongation.destroy()
+
+def _prolongation(coarse: dolfinx.fem.FunctionSpace, fine: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
+    """The embedding of one Lagrange space in another. DOLFINx's is slower and stores zeros."""
+    weights = coarse.element.basix_element.tabulate(0, fine.element.interpolation_points)[0, ..., 0]
+    rows, columns, block = fine.dofmap.index_map, coarse.dofmap.index_map, fine.dofmap.bs
+    # Any one cell that holds a node gives its row.
+    places = np.empty(rows.size_local + rows.num_ghosts, dtype=np.int64)
+    places[fine.dofmap.list.ravel()] = np.arange(fine.dofmap.list.size)
+    cell, node = np.divmod(places[: rows.size_local], len(weights))
+    row, source = np.nonzero((np.abs(weights) > 1e-12)[node])
+    column = columns.local_to_global(coarse.dofmap.list[cell[row], source])
+    by_node = csr_array(
+        (weights[node[row], source], (row, column)), (len(cell), columns.size_global)
+    )
+    entries = by_node if block == 1 else kron(by_node, eye_array(block), format="csr")
+    sizes = [(block * side.size_local, block * side.size_global) for side in (rows, columns)]
+    pattern = (part.astype(PETSc.IntType) for part in (entries.indptr, entries.indices))
+    return PETSc.Mat().createAIJ(sizes, csr=(*pattern, entries.data), comm=fine.mesh.comm)
 
 
 def _richer_terms(

@@ -106,12 +106,12 @@ class LinearSolver:
             solution.zeroEntries()
         if size == 0:
             return
-        transpose = transpose and not self._is_symmetric()
+        transpose = transpose and not self.is_symmetric()
         if self._outdated and self._solve_with_old_factors(rhs, solution, transpose):
             return
         for position in range(self._position, len(self._strategies)):
             strategy = self._strategies[position]
-            if strategy.needs_symmetry and not self._is_symmetric():
+            if strategy.needs_symmetry and not self.is_symmetric():
                 continue
             if transpose and strategy.options["pc_type"] != "lu":
                 return self._transposed_solver().solve(rhs, solution)
@@ -188,7 +188,7 @@ class LinearSolver:
                 return "elimination without pivoting was unstable"
         return None
 
-    def _is_symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         if self._symmetric is None:
             probe, image = self._matrix.createVecs()
             probe.array[:] = np.cos(np.arange(*probe.getOwnershipRange(), dtype=float) ** 2)
