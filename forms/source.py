@@ -6,13 +6,11 @@ suit a mesh of any size.
 """
 
 import numpy as np
+from dolfinx.fem import Constant
 from mpi4py import MPI
 from ufl import SpatialCoordinate, cos, dx, grad, inner
 
 import jumpset
-
-# isort: split
-from dolfinx.fem import Constant  # After mpi4py, which loads MPI for it.
 
 
 def model(mesh, diffusion=1e-2):

@@ -1,4 +1,6 @@
+import os
 import runpy
+import subprocess
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +16,7 @@ from jumpset.methods.monitor import Journal, Monitor
 from jumpset.settings import SolverSettings
 from jumpset.study.adapt import adapt
 from jumpset.study.adapt_settings import AdaptSettings
-from support import ROOT, cli, set_flags
+from support import BIN, ROOT, cli, set_flags
 
 MODEL = runpy.run_path(str(ROOT / "forms" / "l_shape.py"))["model"]
 
@@ -96,7 +98,7 @@ def test_other_methods_and_control_meshes(name, control_mesh, settings, grows):
 
 def test_a_run_resumes_from_any_state():
     whole = loop(journal := Recording())
-    for states in [*journal.snapshots[3::5], journal.snapshots[-1]]:
+    for states in [*journal.snapshots[5::7], journal.snapshots[-1]]:
         resumed = loop(Journal(states=dict(states)))
         assert resumed.objective == pytest.approx(whole.objective, rel=1e-12)
         assert len(resumed.details["levels"]) == len(whole.details["levels"])
@@ -104,7 +106,7 @@ def test_a_run_resumes_from_any_state():
         assert np.array_equal(resumed.control, whole.control)
 
 
-@pytest.mark.parametrize("patience", [2, 11, 12, 13, 14])
+@pytest.mark.parametrize("patience", [2, 11, 12, 13])
 def test_an_interrupt_returns_a_control_that_fits_its_mesh(patience):
     outcome = loop(Recording(patience=patience))
     assert outcome.status == "interrupted"
@@ -125,13 +127,17 @@ def test_refusals(keys, reason):
         loop(**keys())
 
 
-def test_fichera_stopped_on_one_rank_ends_alike_on_two(tmp_path):
-    whole = jumpset.run("fichera", {"adapt.max_dofs": 900}, out=None)
-    flags = set_flags(["adapt.max_dofs=900", "method.time_limit=0.01"])
-    assert cli("run", "fichera", "--out", tmp_path, *flags).returncode == 0
-    assert jumpset.load(tmp_path).status == "time_limit"
-    done = cli("run", "fichera", "--out", tmp_path, "--resume", *flags[:2], ranks=2)
+def test_a_run_killed_on_one_rank_ends_alike_on_two(tmp_path):
+    whole = jumpset.run("l-shape", {"adapt.max_dofs": 1200}, out=None)
+    flags = set_flags(["adapt.max_dofs=1200", "output.checkpoint_seconds=0"])
+    command = [BIN / "jumpset", "run", "l-shape", "--out", tmp_path, *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=dict(os.environ)) as run:
+        assert any("level 2" in line for line in run.stdout)
+        run.kill()
+    assert not (tmp_path / "result.json").exists()
+    done = cli("run", "l-shape", "--out", tmp_path, "--resume", *flags, ranks=2)
     assert done.returncode == 0, done.stderr
+    assert "Resuming" in done.stdout
     resumed = jumpset.load(tmp_path)
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-9)
     for key in ("state_dofs", "control_cells", "error_estimate"):

@@ -12,6 +12,7 @@ import dolfinx
 
 from fem.mesh_cases import MESHES, group_measure, lay, make
 from jumpset import InputError
+from jumpset.fem.forms import assemble_number, compile_form
 from jumpset.fem.mesh import boundary_facets, find_group
 from support import shared_data
 
@@ -107,6 +108,19 @@ def test_text_as_people_save_it(tmp_path, encoding, line_end):
     assert [group_measure(mesh, key, 0) for key in ("All", 2)] == pytest.approx([1, 0.5])
 
 
+def test_overlapping_groups_are_not_counted_twice(tmp_path):
+    with pytest.raises(InputError, match="overlap"):
+        make(saved(tmp_path, SQUARE)).dx("all", "upper")
+
+
+def test_integrals_over_groups_after_refinement(tmp_path):
+    diagonal = SQUARE.replace("$Elements\n4", "$Elements\n5\n9 1 2 7 3 10 30")
+    mesh = make(saved(tmp_path, diagonal), refinements=2)
+    form = 1 * mesh.dx("upper") + 10 * mesh.ds("côté") + 100 * mesh.dS(7)
+    total = assemble_number(compile_form(form, mesh), "integral")
+    assert total == pytest.approx(10.5 + 100 * math.sqrt(2))
+
+
 def test_z_stays_when_it_varies(tmp_path):
     mesh = make(saved(tmp_path, SQUARE.replace("1 1 5", "1 1 6").replace("0 1 5", "0 1 6")))
     assert mesh.geometry.dim == 3
@@ -117,6 +131,7 @@ def test_z_stays_when_it_varies(tmp_path):
     ("old", "new", "reason"),
     [
         ("40 0 1 5", "40 0.5 0.5 5", "has no volume"),
+        ("40 0 1 5", "40 0.7 0.2 5", "inside out"),
         ("40 0 1 5", "40 nan 1 5", "NaN"),
         ("4 2 2 2 2 10 30 40", "4 3 2 2 2 10 20 30 40", "mixed cell types"),
         ("1 1 10 20\n", "1 1 20 40\n", "not facets of any cell"),

@@ -8,11 +8,13 @@ The first term is the usual one. The second vanishes unless the residual has ine
 or data, the third lives on Dirichlet boundaries, and the last is the objective's own error.
 """
 
+import gc
 from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from jumpset.arrays import Floats
 from jumpset.errors import SolveError
@@ -21,6 +23,9 @@ from jumpset.fem.discrete import StationaryProblem
 from jumpset.fem.enrichment import Describe, Enrichment
 from jumpset.fem.forms import assemble_into, compile_form
 from jumpset.fem.mesh import Mesh
+
+#: Up to this size, a collection of garbage costs more than it frees.
+_FEW_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,19 @@ def estimate_error(problem: StationaryProblem, control: Floats, describe: Descri
         rich.prolong(problem.equation.state, rich.state)
         indicators = _by_cell(problem.model.mesh, rich.objective - problem.objective_form)
         indicators += _weighted_residuals(problem, rich)
-        rich.release()
+        del rich
+        free_memory(problem.model.mesh)
     correction = sum(problem.model.mesh.comm.allgather(float(indicators.sum())))
     if not np.isfinite(correction):
         raise SolveError("The error estimate is not finite. Look for singular data in the model.")
     return Estimate(correction, indicators)
+
+
+def free_memory(mesh: Mesh) -> None:
+    """Destroy unused matrices now. Under MPI, PETSc does so only when all ranks ask."""
+    if mesh.topology.index_map(mesh.topology.dim).size_global > _FEW_CELLS:
+        gc.collect()
+        PETSc.garbage_cleanup(mesh.comm)
 
 
 def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:

@@ -66,6 +66,10 @@ class Mesh(dolfinx.mesh.Mesh):
             boundaries = ()
         return _measure(self, "ds", self.topology.dim - 1, boundaries, options)
 
+    def dS(self, *interfaces: str | int, **options: object) -> ufl.Measure:
+        """The measure of the named facets inside the domain, or of all interior facets."""
+        return _measure(self, "dS", self.topology.dim - 1, interfaces, options)
+
 
 def as_mesh(mesh: object) -> Mesh:
     if isinstance(mesh, Mesh):
@@ -116,6 +120,14 @@ def _is_whole_boundary(mesh: Mesh, key: str | int) -> bool:
 def _measure(
     mesh: Mesh, kind: str, dim: int, keys: Sequence[str | int], options: dict[str, object]
 ) -> ufl.Measure:
-    numbers = np.unique([find_group(mesh, key, dim).number for key in keys]).tolist()
+    groups = {group.number: group for group in (find_group(mesh, key, dim) for key in keys)}
+    if len(groups) > 1:
+        members = np.concatenate([group.entities for group in groups.values()])
+        if mesh.comm.allreduce(len(members) - len(np.unique(members))) > 0:
+            raise InputError(
+                f"The groups {', '.join(map(str, groups.values()))} overlap, so one measure would "
+                "count a part twice. Make one group of them, or add the integrals."
+            )
+    numbers = sorted(groups)
     whole = ufl.Measure(kind, domain=mesh.ufl_domain())
     return whole(tuple(numbers) if numbers else "everywhere", **options)

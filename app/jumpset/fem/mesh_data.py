@@ -1,6 +1,7 @@
 """A mesh as plain arrays, and the checks that every mesh file goes through."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import basix
 import numpy as np
@@ -116,12 +117,32 @@ def _check_facets(data: MeshData) -> None:
             f"it is degenerate: {neighbours.max()} cells share the facet at "
             f"{_place(data.points[crowded])}. Remove the surfaces or volumes that overlap there."
         )
+    if data.cells.shape[1] == data.dim + 1 == data.points.shape[1] + 1:
+        _check_sides(data, facets, own)
     for group, members in zip(boundaries, listed[:-1], strict=True):
         if not neighbours[members].all():
             raise InputError(
                 f"the group {group} has elements that are not facets of any cell. In Gmsh, embed "
                 "it in the domain, and put every part of the domain in a physical group."
             )
+
+
+def _check_sides(data: MeshData, facets: Indices, numbers: Indices) -> None:
+    """Two simplices that share a facet must lie on opposite sides of it."""
+    orientations = np.concatenate(
+        [
+            np.sign(np.linalg.det(data.points[cells[:, 1:]] - data.points[cells[:, :1]]))
+            for cells in np.array_split(data.cells, 1 + len(data.cells) // _CHUNK)
+        ]
+    )
+    sides = np.outer(orientations, (-1) ** np.arange(data.dim + 1)).ravel()
+    for first, second in combinations(facets.T, 2):
+        sides[first > second] *= -1
+    if (same_side := np.abs(np.bincount(numbers, sides))[numbers] > 1).any():
+        raise InputError(
+            f"it is degenerate: a cell near {_place(data.points[facets[same_side.argmax()]])} is "
+            "turned inside out and overlaps its neighbour. Mesh that part again."
+        )
 
 
 def _place(nodes: Floats) -> str:

@@ -13,7 +13,7 @@ from jumpset.control.cells import Cells
 from jumpset.errors import InputError
 from jumpset.fem.control_mesh import control_projection
 from jumpset.fem.discrete import StationaryProblem
-from jumpset.fem.dwr import Estimate, estimate_error
+from jumpset.fem.dwr import Estimate, estimate_error, free_memory
 from jumpset.fem.levels import Level, Plan, count_nodes
 from jumpset.fem.marking import control_cells_to_split, promised_decrease
 from jumpset.fem.mesh import Mesh
@@ -95,6 +95,7 @@ def adapt(
             monitor.journal.seconds["pde"] += problem.pde_seconds
             monitor.keep(record.state)
             del problem
+            free_memory(level.mesh)
         level, parents = level.next(fine, plan)
         control, index = outcome.control[parents], index + 1
 
