@@ -1,4 +1,4 @@
-"""A plate that loses heat everywhere, with heaters in its left quarter, its hole and its right edge.
+"""A plate that loses heat, with heaters in its left quarter, its hole and its right edge.
 
 They are to follow a warm band that sweeps from left to right and back.
 """

@@ -39,13 +39,13 @@ class ModalResponse:
         return self.inputs.shape[1]
 
     def model(self, times: Floats) -> JumpModel:
-        """The tracking term of the controls that jump only at `times`, which may be in any order."""
+        """The tracking term of the controls that jump only at `times`, in any order."""
         points, places = np.unique(np.append(times, self.target), return_inverse=True)
         gram = self._gram(points)
         wanted = np.zeros((self.switches, len(points)))
         rows = np.arange(self.switches)[:, None]
         slots = places[len(times) :].reshape(self.target.shape)
-        np.add.at(wanted, (rows, slots), np.tile(directions(slots.shape[1]), (len(rows), 1)))
+        np.add.at(wanted, (rows, slots), np.tile(directions(self.target.shape[1]), (len(rows), 1)))
         pull, load = gram @ wanted.ravel(), self._load_slopes(points).ravel()
         constant = float(self.offset + (pull / 2 - load) @ wanted.ravel())
         if not np.isfinite(constant + gram.sum()):

@@ -53,7 +53,7 @@ class ParabolicProblem(SwitchedProblem):
                 adjoint = solve(weighted + pull + system.apply(system.mass, later) / step, True)
                 # The residual on a step, weighted with the adjoint's linear interpolation error.
                 jump = system.apply(system.mass, state - states[index - 1])
-                estimate += jump @ (later - adjoint) / 2
+                estimate += float(jump @ (later - adjoint)) / 2
                 later = adjoint
         stepped = step * (system.total(own) + shared)
         return Verification(float(stepped), float(system.total(estimate)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def _krylov_basis(system: ParabolicSystem) -> tuple[Floats, tuple[Modal, Modal, 
             raise InputError("No switch acts on the state. Check `switches` and `dirichlet`.")
         operator = _projected(system, system.operator, basis)
         forcing = system.total(basis @ system.inputs.T)
-        rates, modes, inputs = system.team.on_root(lambda a=operator, b=forcing: _modal(a, b))
+        rates, modes, inputs = system.team.on_root(partial(_modal, operator, forcing))
         responses = (modes @ (step_responses(rates, probes)[:, :, None] * inputs)).real
         change = responses.copy()
         change[:, : earlier.shape[1]] -= earlier
@@ -92,10 +93,8 @@ def _projected(system: ParabolicSystem, matrix: object, basis: Floats) -> Floats
 
 
 def _modal(operator: Floats, forcing: Floats) -> tuple[Modal, Modal, Modal]:
-    if np.abs(operator - operator.T).max() <= 1e-11 * np.abs(operator).max():
-        rates, modes = np.linalg.eigh(operator)
-    else:
-        rates, modes = np.linalg.eig(operator)
+    symmetric = np.abs(operator - operator.T).max() <= 1e-11 * np.abs(operator).max()
+    rates, modes = np.linalg.eigh(operator) if symmetric else np.linalg.eig(operator)
     return rates, modes, np.linalg.solve(modes, forcing)
 
 
@@ -123,7 +122,7 @@ def _free_states(system: ParabolicSystem, step: float) -> Iterator[Floats]:
     for index in range(DATA_STEPS):
         source = system.source((index + 0.5) * step)
         first = solve(source - system.apply(system.operator, state))
-        partial = state + (1 - share) / share * first
-        end = partial + solve(source - system.apply(system.operator, partial))
+        stage = state + (1 - share) / share * first
+        end = stage + solve(source - system.apply(system.operator, stage))
         yield (1 - share) * (state + first) + share * end
         state = end

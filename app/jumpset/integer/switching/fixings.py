@@ -35,7 +35,7 @@ class Fixings:
     @staticmethod
     def root(rules: Rules) -> "Fixings":
         unused = np.arange(rules.waits.shape[1]) >= rules.most[:, None]
-        return Fixings(unused * rules.horizon, np.full(unused.shape, rules.horizon))
+        return Fixings(np.where(unused, rules.horizon, 0.0), np.full(unused.shape, rules.horizon))
 
     def holding(self, fixing: Fixing) -> "Fixings":
         return replace(self, values=(*self.values, fixing))

@@ -74,7 +74,7 @@ class Formulation:
             self._add_rows(self._done[:, :, -1].reshape(1, -1), np.ones(1), rules.total)
         for clash in rules.clashes:
             signs = np.outer(clash, directions(self._done.shape[1])).ravel()
-            self._add_rows(self._done.reshape(len(signs), -1).T, signs, (clash > 0).sum() - 1)
+            self._add_rows(self._done.reshape(len(signs), -1).T, signs, int(sum(clash > 0)) - 1)
         for rule in rules.time_rules:
             size = np.abs(rule.coefficients).sum()
             room = rule.bound - rules.horizon * rule.coefficients.sum()

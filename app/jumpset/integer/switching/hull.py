@@ -86,7 +86,7 @@ class Mixture:
             weights = _least_norm_with_sides(products / self._scale, excess)
             overshoot = np.maximum(weights @ excess, 0.0)
             self.multipliers = _PENALTY * self._scale * overshoot
-            penalty = self.multipliers @ overshoot / 2
+            penalty = float(self.multipliers @ overshoot / 2)
         else:
             weights = _least_norm(products / self._scale, np.ones(count))
             self.multipliers, penalty = np.empty(0), 0.0

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import brentq
 
 from jumpset.arrays import Floats
 
@@ -81,8 +80,20 @@ def _proximal_step(program: Program, anchor: Iterate, weight: float) -> Iterate:
         smooth = program.hessian @ point.control + damping * (point.control - anchor.control)
         return smooth + program.gradient + point.box_multipliers + point.cut_multipliers @ normals
 
-    def slope(length: float, control: Floats, step: Floats) -> float:
-        return float(step @ residual(completed(control + length * step)))
+    def best_length(point: Iterate, step: Floats) -> float:
+        """The slope along the step is piecewise linear, with a kink for each inequality."""
+        shifted = point.control + anchor.box_multipliers / box
+        pushed = anchor.cut_multipliers / cut + normals @ point.control - program.bounds
+        levels = np.concatenate([shifted - 1, -shifted, pushed])
+        rates = np.concatenate([step, -step, normals @ step])
+        pulls = np.concatenate([box, box, cut]) * rates
+        crossing = (levels > 0) != (levels + rates > 0)
+        lengths = np.sort(np.append(-levels[crossing] / rates[crossing], [0.0, 1.0]))
+        slopes = step @ residual(point) + lengths * (
+            step @ (program.hessian @ step + damping * step)
+        )
+        slopes += (np.maximum(levels + np.outer(lengths, rates), 0) - np.maximum(levels, 0)) @ pulls
+        return float(np.interp(0.0, slopes, lengths))
 
     point = completed(anchor.control)
     for _ in range(200):
@@ -95,12 +106,9 @@ def _proximal_step(program: Program, anchor: Iterate, weight: float) -> Iterate:
             trial.cut_multipliers > 0, on_cut
         ):
             return trial
-        if slope(0.0, point.control, step) >= 0:
+        if (length := best_length(point, step)) == 0:
             break
-        if slope(1.0, point.control, step) > 0:
-            length = brentq(slope, 0.0, 1.0, (point.control, step), rtol=1e-4, disp=False)
-            trial = completed(point.control + length * step)
-        point = trial
+        point = completed(point.control + length * step)
     return point
 
 

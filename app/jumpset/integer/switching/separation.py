@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Indices
 from jumpset.control.jump_model import JumpModel
 from jumpset.control.schedule import directions, jumps
 from jumpset.integer.switching.fixings import Fixings
@@ -60,11 +60,12 @@ class Separator:
         return Formulation(self.paths, self._solver)
 
     def _alternating(self, control: Floats) -> Iterator[Cut]:
-        """The most violated inequality for each switch's count, in linear time.
+        """For each switch, the count's inequality for the means over 1, 2, 4, ... cells.
 
-        Its rises add up to at most the number of times that it may be switched on. With an odd
-        count it may end on, and otherwise a last rise to 1 is counted at no cost.
+        The tracking term hardly sees fast oscillations, so cuts on single cells alone are shallow.
         """
+        grid = self._lattice.grid
+        steps = np.diff(grid)
         for switch, most in enumerate(self._lattice.rules.most.tolist()):
             fixed = sorted(
                 (start, value)
@@ -72,13 +73,13 @@ class Separator:
                 if owner == switch and start == end
             )
             times, values = np.reshape(fixed, (-1, 2)).T
-            places = self._lattice.grid.searchsorted(times)
-            extended = np.insert(control[switch], places, values)
-            rises = np.append(np.diff(extended, prepend=0.0) > 0, most % 2)
-            normal = -np.diff(rises.astype(float))
-            inserted = places + np.arange(len(places))
-            bound = most // 2 - normal[inserted] @ values
-            yield Cut(_only(switch, np.delete(normal, inserted), control), float(bound))
+            points = np.array(grid.searchsorted(times))
+            for power in range(max(1, (len(steps) // 4).bit_length())):
+                starts = np.union1d(np.arange(0, len(steps), 2**power), points)
+                sizes, lengths = np.diff(starts, append=len(steps)), np.add.reduceat(steps, starts)
+                means = np.add.reduceat(steps * control[switch], starts) / lengths
+                normal, bound = _most_violated(means, most, starts.searchsorted(points), values)
+                yield Cut(_only(switch, np.repeat(normal / lengths, sizes) * steps, control), bound)
 
     def _linear(self, control: Floats) -> Iterator[Cut]:
         """The total count, and the cells with a forbidden combination."""
@@ -117,6 +118,22 @@ class Separator:
             if depth > 0.9 or not mixture.add(path):
                 break
         return _violated(best, control)
+
+
+def _most_violated(
+    means: Floats, most: int, places: Indices, values: Floats
+) -> tuple[Floats, float]:
+    """The deepest cut for a switch with `values` fixed before the `places`, in linear time.
+
+    Its rises add up to at most the number of times that it may be switched on. With an odd count
+    it may end on, so a last rise to 1 is included.
+    """
+    changes = np.append(1.0, np.diff(np.insert(means, places, values), prepend=0.0))
+    # A plateau continues the last change, so that only true extrema enter the cut.
+    latest = np.maximum.accumulate(np.arange(len(changes)) * (np.abs(changes) > 1e-9))
+    normal = -np.diff(np.append(changes[latest[1:]] > 0, most % 2).astype(float))
+    inserted = places + np.arange(len(places))
+    return np.delete(normal, inserted), float(most // 2 - normal[inserted] @ values)
 
 
 def _variation_normal(control: Floats) -> Floats:

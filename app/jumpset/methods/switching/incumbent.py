@@ -21,6 +21,7 @@ from jumpset.problem import Pictures
 
 #: Differences below this share of the objective's scale count as no gap, as at an exact match.
 _NEGLIGIBLE = 1e-8
+_CONVENTIONS = "Every switch starts off, and a switching that does not happen counts at the end."
 
 
 def rules_for(problem: Any, control: SwitchSettings) -> Rules:
@@ -76,27 +77,27 @@ class Incumbent:
             self.round(level, near[:, cells])
         if self.tracking == np.inf:
             self.round(level, off)
-        if self.tracking < np.inf:
-            return
-        cause = "No schedule on this time grid"
-        if self.free_times:
-            paths = level.lattice.paths(Fixings.root(self.rules))
-            program = Formulation(paths, self.settings.subproblem_solver)
-            costs = _distance_costs(level.grid, off, self.rules)
-            # As few switchings as possible, and then as many, which leaves polishing more room.
-            for sign in (1.0, -1.0):
-                happens = np.broadcast_to(level.grid < self.rules.horizon, costs.shape)
-                path, cost = program.cheapest(sign * happens)
-                if cost == np.inf:
-                    cause = "No schedule"
-                    break
-                self.polish(level.grid[path])
+        if self.tracking == np.inf and self.free_times:
+            self._search_between_points(level)
         if self.tracking == np.inf:
             raise InputError(
-                f"{cause} satisfies all the constraints in [control]: they are infeasible. Every "
-                "switch starts off, and a switching that does not happen counts at the horizon. "
-                "Loosen control.combinations, control.time_constraints, a count or a dwell time."
+                "The constraints in [control] are infeasible on this time grid. Give the model "
+                f"more `steps`, or loosen them. {_CONVENTIONS}"
             )
+
+    def _search_between_points(self, level: Level) -> None:
+        """Polish paths that nearly keep the rules, with the fewest and the most switchings."""
+        paths = level.lattice.paths(Fixings.root(self.rules))
+        program = Formulation(paths, self.settings.subproblem_solver)
+        happens = np.tile(level.grid < self.rules.horizon, (*paths.low.shape, 1))
+        for sign in (1.0, -1.0):
+            path, cost = program.cheapest(np.where(happens, sign, 0.0))
+            if cost == np.inf:
+                raise InputError(
+                    "The constraints in [control] are infeasible. Loosen control.combinations, "
+                    f"control.time_constraints, a count or a dwell time. {_CONVENTIONS}"
+                )
+            self.polish(level.grid[path])
 
     def offer(self, schedule: Floats) -> bool:
         """Keep a schedule if it is feasible and better. Returns whether it was."""

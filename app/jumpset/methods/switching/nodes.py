@@ -17,7 +17,8 @@ from jumpset.methods.switching.incumbent import Incumbent
 from jumpset.methods.switching.level import Level
 
 _MOST_PATHS = 400
-_CUTTING_ROUNDS = 30
+#: A node is branched once `_PATIENCE` rounds of cuts close less than 2 % of its gap.
+_CUTTING_ROUNDS, _PATIENCE = 40, 3
 _FRACTIONAL = 1e-4
 
 
@@ -55,10 +56,8 @@ def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Rel
     cutoff, accuracy = best.cutoff + level.excess, best.tolerance / 50
     for turns_left in reversed(range(_MOST_PATHS)):
         bound, path = mixture.bound(paths.cheapest)
-        control = mixture.control if bound >= cutoff else None
-        if control is not None and bound - level.allowance(control, paths) >= cutoff:
-            return Relaxed(bound - level.excess, control, paths)
-        if turns_left == 0:
+        prunable = bound >= cutoff and bound - level.allowance(mixture.control, paths) >= cutoff
+        if prunable or turns_left == 0:
             break
         # A node that cannot be pruned needs only enough accuracy to choose its branching.
         enough = max(accuracy, 0.5 * (cutoff - mixture.value))
@@ -72,10 +71,9 @@ def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Rel
         mixture = mix(mixture.paths, keys)
 
     schedules = grid[mixture.paths]
-    if mixture.values.min() - level.excess < best.tracking:
-        leader = schedules[mixture.values.argmin()]
-        if best.offer(leader):
-            best.polish(leader)
+    leader = schedules[mixture.values.argmin()]
+    if mixture.values.min() - level.excess < best.tracking and best.offer(leader):
+        best.polish(leader)
     heaviest = schedules[mixture.weights.argmax()]
     mean = np.tensordot(mixture.weights, schedules, 1)
     active = [key for key, weight in zip(keys, mixture.multipliers, strict=True) if weight > 0]
@@ -84,7 +82,7 @@ def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Rel
         mixture.control,
         paths,
         _split_switching(level, fixings, paths, mixture),
-        [heaviest, np.where(heaviest < grid[-1], mean, heaviest)],
+        [heaviest, np.where(heaviest < grid[-1], mean, heaviest)] if level.free_times else [],
         (schedules, active),
     )
 
@@ -124,14 +122,15 @@ def by_cutting(
         return None
     fits = hint is not None and len(hint.control) == box[0].size
     cutting = hint if fits else Cutting.without_cuts(box[0].size)
+    gaps = [np.inf] * _PATIENCE
     for _ in range(_CUTTING_ROUNDS):
-        before = cutting.value
         cutting = cutting.solved(level.model, box, SOLVERS[solver], best.tolerance / 50)
         control, bound = cutting.control.reshape(box[0].shape), cutting.bound - level.excess
         if bound - level.allowance(control, separator.paths) >= best.cutoff:
             return Relaxed(bound, control, separator.paths)
         children = _fix_value(level, fixings, control, box)
-        slow = cutting.value - before < 0.05 * (best.cutoff + level.excess - cutting.value)
+        gaps.append(best.tracking - bound)
+        slow = gaps[-1] > 0.98 * gaps[-1 - _PATIENCE]
         if (children and slow) or not (cuts := separator.tailored(control, thorough=not children)):
             break
         cutting = cutting.with_cuts(cuts)

@@ -26,7 +26,7 @@ def polished(schedule: Floats, response: Response, rules: Rules, scale: float) -
     heights[owners, 0, np.arange(count)] = signs
 
     def objective(shares: Floats) -> tuple[float, Floats]:
-        probes = np.clip(shares + [[0.0], [_STEP], [-_STEP]], 0.0, 1.0)
+        probes = np.clip([shares, shares + _STEP, shares - _STEP], 0.0, 1.0)
         model = response.model(horizon * probes.ravel())
         slopes = model.slopes(heights).reshape(heights.shape)[owners, :, np.arange(count)]
         rates = signs * (slopes[:, 1] - slopes[:, 2]) / (probes[1] - probes[2])

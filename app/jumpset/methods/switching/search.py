@@ -99,7 +99,7 @@ class _Search:
             return "node_limit"
         urgent = bool(tree.queue) and tree.queue[0].bound < cutoff
         if urgent and len(tree.parked) < _MOST_PARKED:
-            self._treat(tree.pop())
+            self._treat(tree.queue[0])
         elif tree.parked:
             self._refine()
         else:
@@ -107,9 +107,11 @@ class _Search:
         return None
 
     def _treat(self, node: Node) -> None:
+        """The first node stays in the queue until it is solved, so that `state` never lacks it."""
         level, best = self.level, self.best
         self.nodes += 1
         if (relaxed := self._relax(level, node.fixings, node.hint, best)) is None:
+            self.tree.pop()
             return
         if self.nodes == 1:
             best.round(level, relaxed.control)
@@ -124,6 +126,7 @@ class _Search:
         node = Node(*bounds, node.fixings, relaxed.hint)
         share = _ESTIMATE_SHARE * best.tolerance
         too_coarse = relaxed.bound >= best.cutoff and allowance > share
+        self.tree.pop()
         if node.bound >= best.cutoff:
             self.tree.close(node)
         elif relaxed.children and not too_coarse:
