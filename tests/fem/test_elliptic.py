@@ -1,9 +1,9 @@
 from pathlib import Path
 
 import pytest
-from support import run_script
 
 import jumpset
+from support import run_script
 
 
 def test_the_relaxation_brackets_the_independent_value():

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from quadratics import Blurred, optimize, uneven, waves
 from scipy.optimize import lsq_linear
 
 import jumpset
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError, SolveError
 from jumpset.integer.knapsack import Knapsack
+from quadratics import Blurred, optimize, uneven, waves
 
 CORNERS = [[0, 0], [1, 0], [0, 1], [1, 1]]
 

@@ -3,7 +3,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from quadratics import Blurred, optimize, uneven, waves
 
 import jumpset
 from jumpset.control.cells import Cells
@@ -12,6 +11,7 @@ from jumpset.integer.step import Step
 from jumpset.methods.monitor import Journal, Monitor
 from jumpset.methods.slip import SlipSettings
 from jumpset.methods.trust_region import Strategy, descend
+from quadratics import Blurred, optimize, uneven, waves
 
 
 class Linear:

@@ -45,7 +45,7 @@ def coarsen(cells: Cells, factor: int) -> Coarsening:
     if cells.shape is not None:
         positions = np.indices(cells.shape).reshape(len(cells.shape), -1) // factor
         shape = tuple(-(-count // factor) for count in cells.shape)
-        parents = np.ravel_multi_index(tuple(positions), shape)
+        parents = np.asarray(np.ravel_multi_index(tuple(positions), shape))
         regular = all(count % factor == 0 for count in cells.shape)
         return Coarsening(cells, _merged(cells, parents, shape if regular else None), parents)
     coarse, parents = cells, np.arange(len(cells))

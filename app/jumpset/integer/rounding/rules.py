@@ -36,7 +36,7 @@ def optimal_rounding(
     choices, proven = sequence.sum_up(), _sum_up_is_optimal(sequence)
     if not proven:
         deviation = sequence.deviation(choices)
-        # Tijdeman, "The chairman assignment problem": some rounding stays below one cell.
+        # By Tijdeman's chairman assignment theorem, some rounding stays below one cell.
         reachable = 1 - 1 / (2 * sequence.due.shape[1] - 2)
         path, proven = shortest_path(sequence, min(deviation, reachable), count_switches=False)
         if path is not None and sequence.deviation(path) < deviation - SLACK:
