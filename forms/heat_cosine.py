@@ -1,7 +1,7 @@
 """A rod with one heater, which is to follow the positive half-waves of a cosine.
 
-Section 6.2.2 of Grütering's thesis on parabolic optimal control with combinatorial switching
-constraints.
+Section 6.2.2 of Grütering, "Discrete optimal control with dynamic switches: Outer approximation and
+Branch-and-bound".
 """
 
 from ufl import SpatialCoordinate, cos, dot, dx, exp, grad, max_value, pi, sin

@@ -1,7 +1,7 @@
 """A rod with one heater, which is to follow the temperature that another schedule gives.
 
-Section 6.1 of Grütering's thesis on parabolic optimal control with combinatorial switching
-constraints. The default target is the instance on which the thesis tunes its parameters.
+Section 6.1 of Grütering, "Discrete optimal control with dynamic switches: Outer approximation and
+Branch-and-bound". The default target is the instance on which the thesis tunes its parameters.
 """
 
 from ufl import SpatialCoordinate, dot, dx, exp, grad, pi, sin

@@ -1,8 +1,11 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 from jumpset.control.response import ModalResponse
+from jumpset.control.small_system import SmallSystem
 from jumpset.control.switched import SwitchedProblem
 
 OPERATORS = {
@@ -23,7 +26,7 @@ def test_the_tracking_term_matches_an_ode_solver(name):
     control = rng.random((2, 5))
 
     state, ends = np.zeros(4), np.union1d(grid, [*target.ravel(), 0.5, 1.0, 1.5])
-    for start, end in zip(ends[:-1], ends[1:], strict=True):  # noqa: RUF007
+    for start, end in pairwise(ends):
         drive = control[:, grid.searchsorted(end) - 1] - (target <= start).sum(axis=1) % 2
 
         def rate(_, y, drive=drive, goal=wanted[int(2 * start)]):
@@ -38,3 +41,13 @@ def test_the_tracking_term_matches_an_ode_solver(name):
     predicted = problem.value(control) + problem.gradient(control) @ direction + curvature / 2
     assert problem.value(control + direction) == pytest.approx(predicted, rel=1e-10)
     assert problem.cells.total_variation(np.repeat([0.0, 1.0], 5)) == 0
+
+
+def test_an_operator_without_a_basis_of_eigenvectors_gets_a_modal_form():
+    """In a chain of two equal tanks, the second holds 1 - (1 + t) exp(-t)."""
+    chain = SmallSystem(np.array([[1.0, 0.0], [-1.0, 1.0]]), np.array([[1.0], [0.0]]), 3.0)
+    rates, modes, inputs = chain.modal_form()
+    response = ModalResponse(3.0, rates, inputs, np.outer(modes[1], modes[1]), np.full((1, 1), 3.0))
+    exact, _ = quad(lambda t: (1 - (1 + t) * np.exp(-t)) ** 2 / 2, 0, 3)
+    problem = SwitchedProblem(response, np.array([0.0, 3.0]))
+    assert problem.tracking(np.ones(1)) == pytest.approx(exact, rel=1e-5)

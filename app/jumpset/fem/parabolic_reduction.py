@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.response import Modal, ModalResponse, step_responses
+from jumpset.control.response import ModalResponse
 from jumpset.control.schedule import padded
+from jumpset.control.small_system import NO_REDUCTION, SmallSystem
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.parabolic_system import ParabolicSystem
 
@@ -18,12 +18,12 @@ TOLERANCE = 1e-6
 DATA_STEPS = 1024
 _SHIFTS = (4.0, 60.0, 900.0, 13500.0)
 _MOST_CYCLES = 40
-_WORST_CONDITION = 1e6
 
 
 def reduced_response(system: ParabolicSystem) -> ModalResponse:
     model = system.model
-    basis, (rates, modes, inputs) = _krylov_basis(system)
+    basis, small = _krylov_basis(system)
+    rates, modes, inputs = system.team.on_root(small.modal_form)
     weight = _projected(system, system.weight, basis)
     spectrum = np.linalg.eigvalsh(weight)
     if spectrum[0] < -1e-9 * spectrum[-1]:
@@ -38,13 +38,12 @@ def reduced_response(system: ParabolicSystem) -> ModalResponse:
     )
 
 
-def _krylov_basis(system: ParabolicSystem) -> tuple[Floats, tuple[Modal, Modal, Modal]]:
-    """Rows that are orthonormal for the mass matrix, and the modal form of the system on them."""
-    horizon = system.model.horizon
+def _krylov_basis(system: ParabolicSystem) -> tuple[Floats, SmallSystem]:
+    """Rows that are orthonormal for the mass matrix, and the system projected on them."""
+    horizon = float(system.model.horizon)
     solvers = [system.solver(shift / horizon) for shift in _SHIFTS]
-    probes = horizon * 0.5 ** np.arange(0, 16, 0.5)
     basis, loads = np.empty((0, system.inputs.shape[1])), list(system.inputs)
-    earlier = np.zeros((len(probes), 0, len(loads)))
+    earlier = None
     for _ in range(_MOST_CYCLES):
         for solve in solvers:
             count = len(basis)
@@ -54,23 +53,11 @@ def _krylov_basis(system: ParabolicSystem) -> tuple[Floats, tuple[Modal, Modal, 
         if not len(basis):
             raise InputError("No switch acts on the state. Check `switches` and `dirichlet`.")
         operator = _projected(system, system.operator, basis)
-        forcing = system.total(basis @ system.inputs.T)
-        rates, modes, inputs = system.team.on_root(partial(_modal, operator, forcing))
-        responses = (modes @ (step_responses(rates, probes)[:, :, None] * inputs)).real
-        change = responses.copy()
-        change[:, : earlier.shape[1]] -= earlier
-        errors, sizes = (probes @ (part**2).sum(axis=1) for part in (change, responses))
-        if not np.isfinite(sizes).all():
-            raise SolveError("The state overflows before the horizon. Check the operator's sign.")
-        if not loads or (errors <= TOLERANCE**2 * sizes).all():
-            if np.linalg.cond(modes) <= _WORST_CONDITION:
-                return basis, (rates, modes, inputs)
-            break
-        earlier = responses
-    raise SolveError(
-        "The equation has no accurate reduced model in modal form, as happens when convection "
-        "dominates or waves travel. Parabolic needs more diffusion, or a shorter horizon."
-    )
+        small = SmallSystem(operator, system.total(basis @ system.inputs.T), horizon)
+        if not loads or (earlier and small.distance(earlier.responses) <= TOLERANCE):
+            return basis, small
+        earlier = small
+    raise SolveError(NO_REDUCTION)
 
 
 def _extended(system: ParabolicSystem, basis: Floats, vector: Floats) -> Floats:
@@ -90,12 +77,6 @@ def _extended(system: ParabolicSystem, basis: Floats, vector: Floats) -> Floats:
 
 def _projected(system: ParabolicSystem, matrix: object, basis: Floats) -> Floats:
     return system.total(basis @ np.array([system.apply(matrix, row) for row in basis]).T)
-
-
-def _modal(operator: Floats, forcing: Floats) -> tuple[Modal, Modal, Modal]:
-    symmetric = np.abs(operator - operator.T).max() <= 1e-11 * np.abs(operator).max()
-    rates, modes = np.linalg.eigh(operator) if symmetric else np.linalg.eig(operator)
-    return rates, modes, np.linalg.solve(modes, forcing)
 
 
 def _free_misfit(system: ParabolicSystem, basis: Floats) -> tuple[Floats, float]:
