@@ -15,6 +15,11 @@ import jumpset
 #: The directions of the field B that the two components of the control drive.
 COILS = np.array([[1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 UP = np.array([0.0, 0.0, 1.0])
+IDENTITY = np.eye(3)[:, :, None, None]
+#: (a × b)ᵢ = Σ CROSS[i, l, k] aₗ bₖ
+CROSS = np.cross(np.eye(3)[:, None], np.eye(3))
+#: The screen's axes in the picture of the sphere.
+VIEW = np.array([[-0.6, 0.8, 0.0], [-0.28, -0.21, 0.937]])
 
 
 def model(cells, offsets=(1.0,), targets=(1.0, 0.0, 0.0), gyro=2.6751):
@@ -44,7 +49,7 @@ class Bloch:
         return 0.5 * np.square(self._motion(control).magnetization[-1] - self.targets).sum()
 
     def gradient(self, control):
-        return self._motion(control).gradients.sum(axis=1)
+        return self._motion(control).gradient.copy()
 
     def hessian_action(self, control, direction):
         return self._motion(control).hessian_action(direction)
@@ -69,83 +74,88 @@ class Bloch:
 
 
 class Motion:
-    """The rotations of one pulse. Indices: n step, j isochromat, c and d control, i and k space."""
+    """The rotations of one pulse. Indices: c, d control; i, k, l space; j isochromat; n step."""
 
     def __init__(self, problem, control):
-        rates = -0.5 * problem.gyro * problem.cells.volumes[:, None, None]
+        rates = -0.5 * problem.gyro * problem.cells.volumes
         # A step is the Cayley transform of its Gibbs vector, which is affine in the control.
-        gibbs = rates * ((control @ COILS)[:, None] + np.outer(problem.offsets, UP))
-        coils = (rates * COILS)[:, None]
-        scale = 2 / (1 + np.square(gibbs).sum(axis=-1))[..., None, None]
-        skew = np.cross(np.eye(3), gibbs[:, :, None])
-        frames = running_products(np.eye(3) + scale * (skew + skew @ skew))
-        self.magnetization = frames[..., 2]
+        field = (control @ COILS).T[:, None] + np.outer(UP, problem.offsets)[:, :, None]
+        gibbs = rates * np.ascontiguousarray(field)
+        scale = 2 / (1 + np.square(gibbs).sum(axis=0))
+        skew = np.einsum("ilk,ljn->ikjn", CROSS, gibbs)
+        frames = running_products(IDENTITY + scale * (skew + product(skew, skew)))
+        self.magnetization = frames[:, 2].T
+
         # The axis about which each entry of the control turns the state, in the turning frame.
-        axes = (scale * (coils + coils @ skew)) @ frames[:-1]
-        targets = np.einsum("jki,jk->ji", frames[-1], problem.targets)
+        frames, last = frames[..., :-1], frames[..., -1]
+        own_axes = rates * scale * np.einsum("ck,kijn->cijn", COILS, IDENTITY + skew)
+        self._axes = product(own_axes, frames)
+        targets = np.einsum("kij,jk->ji", last, problem.targets)
         torque = np.cross(targets, UP)
-        self.gradients = np.einsum("njci,ji->njc", axes, torque)
+        gradients = np.einsum("cijn,ji->cjn", self._axes, torque)
+        self.gradient = gradients.sum(axis=1).T
+
         # A turn changes the torque at the end, the axes of all later steps, and its own axis.
         self._torque_rates = np.cross(np.cross(targets[:, None], np.eye(3)), UP)
-        self._axes, self._levers = (
-            np.ascontiguousarray(np.einsum("njci->cjin", vectors))
-            for vectors in (axes, np.cross(torque[:, None], axes))
+        self._levers = np.einsum(
+            "ikj,ckjn->cijn", np.einsum("ilk,jl->ikj", CROSS, torque), self._axes
         )
-        torques = np.einsum("njki,ji->nk", frames[:-1] * scale, torque)
-        twist = np.einsum("ncdk,nk->ncd", np.cross(coils.swapaxes(1, 2), coils), torques)
-        stretch = self.gradients[..., None] * (gibbs[:, :, None] @ coils.swapaxes(2, 3))
-        self._own = np.ascontiguousarray((twist - (scale * stretch).sum(axis=1)).transpose(1, 2, 0))
+        torques = rates**2 * np.einsum("kijn,ji->kn", scale * frames, torque)
+        coil_rates = rates * scale * np.einsum("dk,kjn->djn", COILS, gibbs)
+        self._own = np.cross(COILS[:, None], COILS) @ torques
+        self._own -= np.einsum("cjn,djn->cdn", gradients, coil_rates)
 
     def hessian_action(self, direction):
         direction = np.ascontiguousarray(direction.T)
-        turns = np.einsum("cjin,cn->jin", self._axes, direction)
+        turns = np.einsum("cijn,cn->ijn", self._axes, direction)
         so_far = np.cumsum(turns, axis=2)
-        torque_change = np.einsum("jki,jk->ji", self._torque_rates, so_far[:, :, -1])
+        torque_change = np.einsum("jki,kj->ij", self._torque_rates, so_far[:, :, -1])
         return (
-            np.einsum("cjin,ji->cn", self._axes, torque_change)
-            + np.einsum("cjin,jin->cn", self._levers, so_far - turns)
+            np.einsum("cijn,ij->cn", self._axes, torque_change)
+            + np.einsum("cijn,ijn->cn", self._levers, so_far - turns)
             + np.einsum("cdn,dn->cn", self._own, direction)
         ).T
 
 
+def product(left, right):
+    return np.einsum("ikjn,kljn->iljn", left, right)
+
+
 def running_products(steps):
     """I, R₁, R₂R₁, ... by doubling, which needs no loop over time."""
-    products = np.concatenate([np.broadcast_to(np.eye(3), steps[:1].shape), steps])
-    for power in range(len(steps).bit_length()):
-        products[2**power :] = products[2**power :] @ products[: -(2**power)]
+    products = np.empty((*steps.shape[:-1], steps.shape[-1] + 1))
+    products[..., :1], products[..., 1:] = IDENTITY, steps
+    for shift in 2 ** np.arange(steps.shape[-1].bit_length()):
+        products[..., shift:] = product(products[..., shift:], products[..., :-shift])
     return products
 
 
 def draw_pulse(figure, times, control):
-    figure.set_size_inches(10, 4.2)
-    grid = figure.add_gridspec(2, 2, width_ratios=(3, 2))
-    for row, label in enumerate(("$u_1$", "$u_2$")):
-        axes = figure.add_subplot(grid[row, 0], ylabel=label, xlabel="time" if row else "")
-        axes.stairs(control[:, row], times, baseline=None, color=f"C{row}", linewidth=1.5)
-    axes = figure.add_subplot(grid[:, 1], projection="3d")
-    axes.plot(np.repeat(times, 2)[1:-1], *np.repeat(control, 2, axis=0).T, color="0.2", linewidth=1)
-    axes.set(xlabel="time", ylabel="$u_1$", zlabel="$u_2$")
-    axes.locator_params(nbins=3)
-    axes.set_box_aspect((1.6, 1, 1), zoom=0.9)
+    figure.set_size_inches(9, 3)
+    axes = figure.add_subplot(xlabel="time")
+    for component, (label, width) in enumerate((("u₁", 2.5), ("u₂", 1.2))):
+        heights = np.repeat(control[:, component], 2)
+        axes.plot(np.repeat(times, 2)[1:-1], heights, linewidth=width, label=label)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def draw_spins(figure, times, magnetization, problem, most=4):
+def draw_spins(figure, times, magnetization, problem, most=6):
+    """Each shown isochromat over time, and on the sphere as seen from above and in front."""
     shown = np.unique(np.linspace(0, len(problem.offsets) - 1, most).round().astype(int))
-    figure.set_size_inches(10, 1 + 2.6 * len(shown))
-    grid = figure.add_gridspec(len(shown), 2, width_ratios=(3, 2))
-    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 37), np.linspace(0, np.pi, 19))
-    sphere = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
-    for row, spin in enumerate(shown):
+    figure.set_size_inches(9, 0.4 + 2.6 * len(shown))
+    rows = figure.subplots(len(shown), 2, width_ratios=(2, 1), squeeze=False)
+    angles = np.linspace(0, 2 * np.pi, 100)
+    equator = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    for (course, sphere), spin in zip(rows, shown, strict=True):
         path = magnetization[:, spin]
-        axes = figure.add_subplot(grid[row, 0], xlabel="time", ylim=(-1.1, 1.1))
-        axes.plot(times, path, label=["$M_1$", "$M_2$", "$M_3$"])
-        axes.set_title(f"offset {problem.offsets[spin]:g}")
-        axes.legend(loc="lower left", ncols=3)
-        axes = figure.add_subplot(grid[row, 1], projection="3d")
-        axes.plot_wireframe(*sphere, rstride=3, cstride=3, color="0.85", linewidth=0.5)
-        axes.plot(*path.T, color="0.2")
-        axes.plot(*problem.targets[spin], "o", color="C3", label="target")
-        axes.plot(*path[-1], "x", color="black", label="end")
-        axes.set_box_aspect((1, 1, 1), zoom=1.4)
-        axes.set_axis_off()
-        axes.legend(loc="lower right")
+        course.plot(times, path, label=["M₁", "M₂", "M₃"])
+        course.set(xlabel="time", ylabel=f"offset {problem.offsets[spin]:g}", ylim=(-1.1, 1.1))
+        course.legend(loc="lower left", ncols=3)
+        sphere.plot(*equator.T[:2], color="0.6")
+        for turn in range(3):
+            sphere.plot(*VIEW @ np.roll(equator, turn, axis=1).T, color="0.8", linewidth=0.7)
+        sphere.plot(*VIEW @ path.T, color="0.2")
+        sphere.plot(*VIEW @ problem.targets[spin], "o", color="C3", label="target")
+        sphere.plot(*VIEW @ path[-1], "x", color="black", label="end")
+        sphere.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+        sphere.legend(loc="lower right", fontsize="small")

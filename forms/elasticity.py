@@ -53,7 +53,8 @@ def model(
         return w
 
     def tracking(y, w):
-        return 0.5 * inner(y - wanted, y - wanted) * dx
+        miss = y - wanted
+        return 0.5 * inner(miss, miss) * dx
 
     x = ufl.SpatialCoordinate(mesh)
     if target == "rotation":

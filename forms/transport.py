@@ -3,7 +3,7 @@
 Clason, Tameling and Wirth, "Convex relaxation of discrete vector-valued optimization problems",
 7.3. The control is the flow of each material along each edge. The objective is ½ Σ |Du − z|² over
 the vertices, where D is outflow minus inflow and z is the amount at a source and minus that at a
-sink. The price of transport is the multibang penalty, since an edge is a cell as large as it is long.
+sink. Each edge is a cell of its own length, so the multibang penalty is the price of transport.
 """
 
 import meshio

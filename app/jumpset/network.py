@@ -23,6 +23,7 @@ _FIELDS = {
     "route": ("source", "sink", "amount"),
 }
 _FIRST_SEPARATOR = re.compile(r"""^\s*"?(?:vertex|edge|route)"?[^\S\t\n]*([,;|\t]?)""", re.I | re.M)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 
 
@@ -63,15 +64,19 @@ class _Line:
     place: str
     kind: str
     fields: list[str]
+    separator: str
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {cause}")
 
     def number(self, index: int) -> float:
         text = self.fields[index].replace("−", "-")
+        # A decimal comma counts unless it could also set off thousands.
+        if self.separator != "," and not _THOUSANDS.fullmatch(text):
+            text = text.replace(",", ".")
         if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
             raise self.error(
-                f"{_FIELDS[self.kind][index]} is '{self.fields[index]}', which is not a number. "
+                f"{_FIELDS[self.kind][index]} is '{self.fields[index]}', which is not clearly a number. "
                 "Write it as 1234.5, with a decimal point and without a unit."
             )
         return float(text)
@@ -142,7 +147,10 @@ def _lines(path: Path) -> Iterator[_Line]:
         for field in map(str.strip, row):
             if field.startswith("#"):
                 break
-            fields.append(field.partition(" #")[0].rstrip())
+            before, comment, _ = field.partition(" #")
+            fields.append(before.rstrip())
+            if comment:
+                break
         while fields and not fields[-1]:
             fields.pop()
         if not fields:
@@ -155,7 +163,7 @@ def _lines(path: Path) -> Iterator[_Line]:
             )
         if len(_FIELDS[kind]) - len(rest) not in (0, 1) or not all(rest):
             raise InputError(f"{place} has missing or extra fields. Write {_pattern(kind)}.")
-        yield _Line(place, kind, rest)
+        yield _Line(place, kind, rest, separator)
 
 
 def _pattern(kind: str) -> str:

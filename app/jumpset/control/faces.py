@@ -54,18 +54,33 @@ def envelope_faces(points: Floats, costs: Floats) -> Faces:
             sides[number, place] = numbers.get(face[:place] + face[place + 1 :], -1)
 
     anchors = points[corners[:, 0]]
-    edges = points[corners[:, 1:]] - anchors[:, None]
-    duals = np.linalg.pinv(edges, rtol=FLATNESS / 100).transpose(0, 2, 1)
-    duals[sides[:, 1:] < 0] = 0.0
+    # h_γ divides the errors of these tables by γ, so they are worked out in extended precision.
+    edges = points[corners[:, 1:]].astype(np.longdouble) - anchors[:, None]
+    rises = costs[corners[:, 1:]].astype(np.longdouble) - costs[corners[:, :1]]
+    duals = _dual_bases(edges)
     return Faces(
         sizes=np.array([len(face) for face in listed]),
         corners=corners,
         anchors=anchors,
-        gradients=np.concatenate([-duals.sum(axis=1, keepdims=True), duals], axis=1),
-        projectors=np.einsum("fki,fkj->fij", duals, edges),
-        slopes=np.einsum("fki,fk->fi", duals, costs[corners[:, 1:]] - costs[corners[:, :1]]),
+        gradients=np.concatenate([-duals.sum(axis=1, keepdims=True), duals], axis=1).astype(float),
+        projectors=np.einsum("fki,fkj->fij", duals, edges).astype(float),
+        slopes=np.einsum("fki,fk->fi", duals, rises).astype(float),
         sides=sides,
     )
+
+
+def _dual_bases(edges: np.ndarray) -> np.ndarray:
+    """Transposed pseudoinverses by Greville's method, since LAPACK has no extended precision."""
+    duals = np.zeros_like(edges)
+    for place in range(edges.shape[1]):
+        new = edges[:, place]
+        for _ in range(2):
+            new = new - np.einsum("fk,fki->fi", np.einsum("fki,fi->fk", duals, new), edges)
+        square = np.square(new).sum(axis=1, keepdims=True)
+        new = new / np.where(square > 0, square, 1)
+        duals -= np.einsum("fki,fi->fk", duals, edges[:, place])[..., None] * new[:, None]
+        duals[:, place] = new
+    return duals
 
 
 def _lower_simplices(points: Floats, costs: Floats) -> Indices:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,16 @@ from jumpset.arrays import Floats
 from jumpset.control.values import nearest_value
 from jumpset.errors import SolveError
 from jumpset.methods.monitor import Monitor
+from jumpset.methods.multibang.level import LevelSolver, Stopped
 from jumpset.methods.multibang.newton import TOLERANCE, Iterate, Newton
 from jumpset.methods.multibang.settings import MultibangSettings
 
+# Between two whole positions.
+_MAX_RETREATS = 3
 _SHORTEST_STRIDE = 1 / 64
-_EASY_STEPS = 5
 # How far γ is raised, and how often, if not even the first level can be solved.
 _RAISE_POSITIONS = 4
 _MAX_RAISES = 10
-_MAX_FAILED_LEVELS = 50
 
 
 @dataclass
@@ -35,6 +35,8 @@ class Path:
     #: Newton steps, by how their systems were solved.
     solves: dict[str, int] = field(default_factory=dict)
     failed_levels: int = 0
+    #: Failed levels since the last whole position.
+    retreats: int = 0
     lower_bound: float | None = None
     #: The figures of each level solved.
     levels: list[dict[str, Any]] = field(default_factory=list)
@@ -45,7 +47,8 @@ class Continuation:
         self.newton, self.settings, self.monitor = newton, settings, monitor
         self.objective, self.envelope = newton.objective, newton.envelope
         # With a convex objective every step makes progress, which a retreat would throw away.
-        self._most_steps = settings.max_newton_steps or (1000 if self.objective.convex else 50)
+        most_steps = settings.max_newton_steps or (1000 if self.objective.convex else 50)
+        self._levels = LevelSolver(newton, most_steps)
 
     def follow(self, start: Floats) -> tuple[Path, str]:
         """The path as far as it got, and the status that says why it ends there."""
@@ -53,34 +56,24 @@ class Continuation:
         path = Path(start, start) if restored is None else Path(**restored)
         self.newton.solver.counts.update(path.solves)
         current = self.newton.evaluate(path.iterate, self.settings.gamma(path.position))
+        stop = None
         while not path.levels or path.position < self.settings.last_position:
-            # Strides are powers of two, and every whole position is visited.
-            target = path.position
-            if path.levels:
-                target = min(target + path.stride, math.floor(target) + 1)
-            gamma = self.settings.gamma(target)
-            try:
-                solved, steps, stop = self._solve_level(current, gamma)
-                if stop is None:
-                    self._accept(path, solved, target, steps)
-            except SolveError as error:
-                if not self._retreat(path, gamma, error):
-                    return path, "stalled"
-                continue
-            if stop is None:
-                current, level = solved, path.levels[-1]
-                stop = self.monitor.advance(
-                    dict(vars(path)),
-                    level["objective"],
-                    gamma=gamma,
-                    newton_steps=level["newton_steps"],
-                    off_values=level["off_values"],
-                    lower_bound=path.lower_bound,
-                )
-                if path.position == self.settings.last_position:
-                    break
             if stop is not None:
                 return path, stop
+            target = self._target(path)
+            try:
+                current = self._advance(path, current, target)
+            except Stopped as stopped:
+                return path, stopped.args[0]
+            except SolveError as error:
+                if not self._retreat(path, self.settings.gamma(target), error):
+                    return path, "stalled"
+                continue
+            level = path.levels[-1]
+            shown = {name: level[name] for name in ("gamma", "newton_steps", "off_values")}
+            stop = self.monitor.advance(
+                dict(vars(path)), level["objective"], **shown, lower_bound=path.lower_bound
+            )
         return path, "converged"
 
     def figures(self, control: Floats, penalties: Floats) -> dict[str, Any]:
@@ -96,17 +89,23 @@ class Continuation:
             "largest_distance": float(distances.max()),
         }
 
-    def _solve_level(self, start: Iterate, gamma: float) -> tuple[Iterate, int, str | None]:
-        """The solution and the steps to it, unless the monitor gives a reason to stop first."""
-        iterates = islice(self.newton.iterates(start, gamma), self._most_steps + 1)
-        for steps, (current, solved) in enumerate(iterates):
-            stop = None if solved else self.monitor.stop_reason()
-            if solved or stop is not None:
-                return current, steps, stop
-        raise SolveError(f"Newton's method did not converge in {self._most_steps} steps.")
+    def _target(self, path: Path) -> float:
+        """Strides are powers of two, and every whole position is visited."""
+        if not path.levels:
+            return path.position
+        whole = math.floor(path.position) + 1
+        return whole if path.retreats > _MAX_RETREATS else min(path.position + path.stride, whole)
 
-    def _accept(self, path: Path, solved: Iterate, position: float, steps: int) -> None:
-        gamma = self.settings.gamma(position)
+    def _advance(self, path: Path, current: Iterate, position: float) -> Iterate:
+        """Solve the level at `position` and add it to `path`, which a failure leaves as it was."""
+        gamma, counts = self.settings.gamma(position), self.newton.solver.counts
+        before = counts.total()
+        if path.retreats > _MAX_RETREATS:
+            solved = self._levels.descend(current, gamma)
+        else:
+            downhill = bool(path.levels) and not self.objective.convex
+            solved = self._levels.solve(current, gamma, downhill)
+        steps = counts.total() - before
         bound = self._lower_bound(solved) if self.objective.convex else None
         control, penalties = self.envelope.confine(solved.control, solved.faces)
         figures = self.figures(control, penalties)
@@ -118,11 +117,14 @@ class Continuation:
         }
         path.levels = [*path.levels, level | figures]
         path.iterate, path.control = solved.control, control
-        path.position, path.solves = position, dict(self.newton.solver.counts)
-        if steps <= max(_EASY_STEPS, self._most_steps // 4):
+        path.position, path.solves = position, dict(counts)
+        if position % 1 == 0:
+            path.retreats = 0
+        if 2 * steps <= self._levels.most_steps or path.retreats == 0:
             path.stride = min(1.0, 2 * path.stride)
         if bound is not None:
             path.lower_bound = bound if path.lower_bound is None else max(bound, path.lower_bound)
+        return solved
 
     def _lower_bound(self, at: Iterate) -> float:
         """The least of ∫g plus the tangent plane at `at`, which lies below a convex objective."""
@@ -130,18 +132,17 @@ class Continuation:
         return self.objective.value(at.control) + float(self.objective.volumes @ gaps)
 
     def _retreat(self, path: Path, gamma: float, cause: SolveError) -> bool:
-        """Aim at a larger γ next. False if that has been tried often enough."""
+        """Aim at a larger γ next, and at last at proximal steps. False if those have failed too."""
         path.failed_levels += 1
         if path.levels:
-            path.stride /= 4
-            going_on = path.stride >= _SHORTEST_STRIDE and path.failed_levels < _MAX_FAILED_LEVELS
+            path.retreats += 1
+            path.stride = max(path.stride / 4, _SHORTEST_STRIDE)
         elif path.failed_levels <= _MAX_RAISES:
             path.position -= _RAISE_POSITIONS
-            going_on = True
         else:
             raise SolveError(
                 f"multibang solved no level, up to γ = {gamma:.3g}. {cause} Check the derivatives "
                 "with jumpset.taylor_test, or set control.start or method.gamma_start."
             )
         self.monitor.note(f"γ = {gamma:.3g} failed. {cause}")
-        return going_on
+        return path.retreats <= _MAX_RETREATS + 1

@@ -1,7 +1,7 @@
 """Semismooth Newton for u = h_γ(q(u)) at one γ, where q is minus the L² gradient."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,12 @@ class Iterate:
     duals: Floats
     faces: Indices
     residual: Floats
+    #: A linear term that is added to q, for proximal steps.
+    pull: Floats | float = 0.0
+
+    def pulled_by(self, pull: Floats | float) -> "Iterate":
+        """A start for the problem with another linear term."""
+        return replace(self, duals=self.duals - self.pull + pull, pull=pull)
 
 
 class Newton:
@@ -36,20 +42,21 @@ class Newton:
         self.objective, self.envelope = objective, envelope
         self.solver, self.monitor = solver, monitor
 
-    def evaluate(self, control: Floats, gamma: float, guess: Indices | None = None) -> Iterate:
+    def evaluate(self, control: Floats, gamma: float, near: Iterate | None = None) -> Iterate:
+        """The iterate at `control`, with the linear term of `near`."""
         duals = -self.objective.gradient(control) / self.objective.volumes[:, None]
-        return self._iterate(control, duals, gamma, guess)
+        return self._iterate(control, duals if near is None else duals + near.pull, gamma, near)
 
     def iterates(self, start: Iterate, gamma: float) -> Iterator[tuple[Iterate, bool]]:
         """The iterates from `start`, which belongs to another γ, and whether each is a solution.
 
         Raises `SolveError` if no step can be found.
         """
-        current = self._iterate(start.control, start.duals, gamma, start.faces)
+        current = self._iterate(start.control, start.duals, gamma, start)
         yield current, np.abs(current.residual).max() <= TOLERANCE * self.envelope.extent
         # Most cells stay on their faces when γ changes, so the first step keeps them all there.
         kept = self.envelope.map_on(start.faces, start.duals, gamma) - start.control
-        base = Iterate(start.control, start.duals, start.faces, kept)
+        base = replace(start, residual=kept)
         while True:
             step = self._step(base, gamma)
             full = self._trial(base, step, gamma)
@@ -117,14 +124,14 @@ class Newton:
             return None
         if high_slope <= 0:
             return 1.0
-        enough, faces = 0.01 * low_slope, at.faces
+        enough, model = 0.01 * low_slope, at
         for attempt in range(60):
             share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
             length = low + share * (high - low)
             model = self._iterate(
-                at.control + length * step, at.duals + length * change, gamma, faces
+                at.control + length * step, at.duals + length * change, gamma, model
             )
-            slope, faces = np.vdot(weights, model.residual), model.faces
+            slope = np.vdot(weights, model.residual)
             if slope > 0:
                 high, high_slope = length, slope
             else:
@@ -136,15 +143,16 @@ class Newton:
 
     def _trial(self, at: Iterate, step: Floats, gamma: float) -> Iterate | None:
         try:
-            return self.evaluate(at.control + step, gamma, at.faces)
+            return self.evaluate(at.control + step, gamma, at)
         except SolveError:
             return None
 
     def _iterate(
-        self, control: Floats, duals: Floats, gamma: float, guess: Indices | None
+        self, control: Floats, duals: Floats, gamma: float, near: Iterate | None
     ) -> Iterate:
-        faces = self.envelope.locate(duals, gamma, guess)
-        return Iterate(control, duals, faces, self.envelope.map_on(faces, duals, gamma) - control)
+        faces = self.envelope.locate(duals, gamma, None if near is None else near.faces)
+        residual = self.envelope.map_on(faces, duals, gamma) - control
+        return Iterate(control, duals, faces, residual, 0.0 if near is None else near.pull)
 
     def _norm(self, at: Iterate) -> float:
         return float(np.sqrt(self.objective.volumes @ np.square(at.residual).sum(axis=1)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import diags_array
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import splu
 
 from jumpset.arrays import Floats
 from jumpset.control.blocks import apply_blocks, block_diagonal
@@ -17,7 +17,8 @@ from jumpset.errors import InputError, SolveError
 from jumpset.methods.multibang.objective import Objective
 
 _KRYLOV_FORCING = 1e-5
-_MAX_KRYLOV_VECTORS = 500
+_KRYLOV_FLOOR = 1e-13
+_MAX_KRYLOV_VECTORS = 1000
 _MAX_KRYLOV_ENTRIES = 100_000_000
 
 
@@ -54,12 +55,11 @@ class StepSolver:
         hessian = self._objective.hessian_at(control)
         if self._coupled is None:
             self.counts["differences" if self._objective.uses_differences else "krylov"] += 1
-            vectors = min(_MAX_KRYLOV_VECTORS, max(20, _MAX_KRYLOV_ENTRIES // control.size))
             # An inexact step is still tried: the line search and the residual judge it.
-            return _iterate(hessian, *system, vectors, cycles=2)[0]
+            return _iterate(hessian, *system, _MAX_KRYLOV_VECTORS)[0]
         free_cells = np.count_nonzero(projectors.any(axis=(1, 2)))
         if free_cells < self._few_cells:
-            step, converged = _iterate(hessian, *system, self._coupled.patience, cycles=1)
+            step, converged = _iterate(hessian, *system, self._coupled.patience)
             if converged:
                 self.counts["krylov"] += 1
                 return step
@@ -74,9 +74,8 @@ def _iterate(
     scales: Floats,
     residual: Floats,
     vectors: int,
-    cycles: int,
 ) -> tuple[Floats, bool]:
-    """GMRES on the cells whose projector is not zero, and whether it needed no more vectors."""
+    """GMRES on the cells whose projector is not zero, and whether `vectors` were enough."""
     free = np.flatnonzero(projectors.any(axis=(1, 2)))
     if free.size == 0:
         return residual, True
@@ -90,24 +89,46 @@ def _iterate(
         return step
 
     def response(step: Floats) -> Floats:
-        return (apply_blocks(blocks, hessian(step)[free]) / roots).ravel()
+        # Iterative state solvers start from their last answer, so all directions get one size.
+        size = np.abs(step).max() or 1.0
+        return (apply_blocks(blocks, hessian(step / size)[free]) * size / roots).ravel()
 
     along = apply_blocks(blocks, residual[free])
     across = residual.copy()
     across[free] -= along
     right = (roots * along).ravel() - response(across)
-    norms: list[float] = []
-    solution, _ = gmres(
-        LinearOperator((len(right),) * 2, lambda x: x + response(spread(x)), dtype=float),
-        right,
-        rtol=1e-13,
-        atol=_KRYLOV_FORCING * np.abs(residual).max() * np.median(roots),
-        restart=vectors,
-        maxiter=cycles,
-        callback=norms.append,
-        callback_type="pr_norm",
-    )
-    return across + spread(solution), len(norms) < vectors
+    tolerance = _KRYLOV_FORCING * np.abs(residual).max() * np.median(roots)
+    solution, converged = _gmres(lambda x: x + response(spread(x)), right, tolerance, vectors)
+    return across + spread(solution), converged
+
+
+def _gmres(
+    operator: Callable[[Floats], Floats], right: Floats, tolerance: float, vectors: int
+) -> tuple[Floats, bool]:
+    """Without restarts. SciPy's loops over the basis in Python, which costs more than the PDE."""
+    size = np.linalg.norm(right)
+    if size == 0:
+        return right, True
+    vectors = min(vectors, len(right), max(20, _MAX_KRYLOV_ENTRIES // len(right)))
+    basis, hessenberg = np.empty((vectors + 1, len(right))), np.zeros((vectors + 1, vectors))
+    basis[0] = right / size
+    # The residual is size / |kernel|, where kernel @ hessenberg = 0 and kernel[0] = 1.
+    kernel = np.ones(vectors + 1)
+    goal = max(tolerance / size, _KRYLOV_FLOOR)
+    for count in range(1, vectors + 1):
+        vector, column = operator(basis[count - 1]), hessenberg[:count, count - 1]
+        for _ in range(2):
+            parts = basis[:count] @ vector
+            vector -= parts @ basis[:count]
+            column += parts
+        length = hessenberg[count, count - 1] = np.linalg.norm(vector)
+        overlap = kernel[:count] @ column
+        converged = length <= goal * np.hypot(length * np.linalg.norm(kernel[:count]), overlap)
+        if converged:
+            break
+        basis[count], kernel[count] = vector / length, -overlap / length
+    weights = np.linalg.lstsq(hessenberg[: count + 1, :count], size * np.eye(count + 1)[0], rcond=0)
+    return weights[0] @ basis[:count], bool(converged)
 
 
 def _factorize(hessian: Any, projectors: Floats, scales: Floats, residual: Floats) -> Floats:
