@@ -53,14 +53,19 @@ class Deconvolution:
         return self.adjoint(self.response(direction))
 
     def pictures(self, control):
-        def draw(figure):
+        def draw_control(figure):
+            axes = figure.subplots()
+            axes.step(self.times[1], control, where="mid")
+            axes.set_xlabel("t")
+
+        def draw_response(figure):
             axes = figure.subplots()
             axes.plot(self.times[1], self.target[1], "--", label="target")
             axes.plot(self.times[1], self.response(control)[1], label="response")
             axes.set_xlabel("t")
             axes.legend()
 
-        return {"Response": draw}
+        return {"Control": draw_control, "Response": draw_response}
 
 
 def model(cells):

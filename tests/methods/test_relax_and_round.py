@@ -44,7 +44,7 @@ def test_vector_values_relax_to_their_convex_hull():
     outcome = optimize(problem, "relax", CORNERS)
     assert outcome.status == "converged"
     assert outcome.lower_bound <= best <= outcome.objective <= 1.001 * best
-    assert optimize(problem, "relax", CORNERS, start=outcome.control).iterations <= 2
+    assert optimize(problem, "relax", CORNERS, start=outcome.control, gap=1e-3).iterations <= 2
 
 
 def test_iterations_do_not_grow_with_the_mesh():
@@ -138,7 +138,8 @@ def test_the_knapsack_step_against_enumeration(seed, equal, values):
     assert cells.volumes @ np.abs(step.control - current) <= radius
     assert step.predicted_reduction == pytest.approx(cost @ (current - step.control))
     assert step.bound >= best - 1e-12
-    if step.optimal or (equal and len(values) == 2):
+    assert step.optimal or not equal or len(values) > 2
+    if step.optimal:
         assert step.predicted_reduction == pytest.approx(best)
     if len(values) == 2:
         assert step.predicted_reduction >= max(best / 2, best - 2 * np.abs(cost).max()) - 1e-12

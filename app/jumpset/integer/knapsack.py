@@ -70,6 +70,8 @@ class Knapsack:
             return 0.0
         if len(self._values) > 2:
             return float(radius * _SLACK * (self._gains / self._lengths).max())
+        if np.ptp(self._lengths) <= (_SLACK - 1) * self._lengths[0]:
+            return float(self._gains[: int(radius * _SLACK / self._lengths.min())].sum())
         # The linear relaxation, which takes a part of the first offer that does not fit.
         lengths, gains = (
             np.cumsum(np.r_[0, part[fitting]]) for part in (self._lengths, self._gains)

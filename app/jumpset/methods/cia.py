@@ -22,7 +22,7 @@ from jumpset.integer.rounding import (
 from jumpset.methods.btr import DescentSettings, descend_from, integer_outcome
 from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
 from jumpset.methods.monitor import Monitor
-from jumpset.methods.relax import DEFAULT_GAP, ITERATION_LIMIT, Gap, RelaxSettings, relaxation
+from jumpset.methods.relax import ITERATION_LIMIT, Gap, RelaxSettings, relaxation
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, Count, NoneByName
 
@@ -30,7 +30,7 @@ _DEFAULT_THETA = 10.0
 
 
 class CiaSettings(MethodSettings):
-    gap: Gap = DEFAULT_GAP
+    gap: Gap = None
     relaxation_iterations: Count = ITERATION_LIMIT
     rounding: Annotated[Literal["sur", "cor", "shg"], AnyCase] = "sur"
     theta: Annotated[Annotated[float, Field(ge=1)] | None, NoneByName] = None

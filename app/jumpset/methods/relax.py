@@ -16,10 +16,10 @@ from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outc
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.quasi_newton import Iterate, QuasiNewton
 from jumpset.problem import Problem
-from jumpset.settings import Count
+from jumpset.settings import Count, NoneByName
 
 _MESSAGES = STOP_MESSAGES | {
-    "converged": "The relaxation reached the criticality that method.gap asks for.",
+    "converged": "The relaxation converged: its criticality is within the gap.",
     "stalled": (
         "The relaxation found no descent before it reached method.gap. "
         "Test the gradient with `jumpset check`, or allow a larger gap."
@@ -31,12 +31,15 @@ _LEAST_SCALE = 1e-2
 _BLENDS = (0.03, 0.1, 0.3, 0.6)
 ITERATION_LIMIT = 2000
 
-Gap = Annotated[float, Field(ge=0)]
-DEFAULT_GAP = 2e-4
+# Without a given gap: the first is sought for so many iterations, and then the second will do.
+# Most problems reach the first quickly, and ill-posed ones would need thousands of solves.
+_TIGHT_GAP, _PATIENCE, _LOOSE_GAP = 1e-6, 100, 2e-4
+
+Gap = Annotated[Annotated[float, Field(ge=0)] | None, NoneByName]
 
 
 class RelaxSettings(MethodSettings):
-    gap: Gap = DEFAULT_GAP
+    gap: Gap = None
     max_iterations: Count = ITERATION_LIMIT
 
 
@@ -61,7 +64,9 @@ def relaxation(
         solver.moves, solver.changes = list(stored["moves"]), list(stored["changes"])
 
     def is_converged(criticality: float, value: float) -> bool:
-        return criticality <= settings.gap * max(abs(value), _LEAST_SCALE * (first_value - value))
+        default = _TIGHT_GAP if iterations < _PATIENCE and status != "stalled" else _LOOSE_GAP
+        gap = default if settings.gap is None else settings.gap
+        return criticality <= gap * max(abs(value), _LEAST_SCALE * (first_value - value))
 
     while not is_converged(current.criticality, current.value):
         if status or iterations >= settings.max_iterations:
@@ -69,7 +74,7 @@ def relaxation(
             break
         if (found := solver.step(current)) is None:
             status = "stalled"
-            break
+            continue
         current, iterations = found, iterations + 1
         blend = _least_critical_blend(hull, blend, current)
         if is_converged(hull.criticality(*blend), current.value):
@@ -79,11 +84,13 @@ def relaxation(
                 current = checked if is_converged(excess, checked.value) else current
             blend = current.point, current.slope
         counters = vars(current) | {"first_value": first_value, "iterations": iterations}
+        # The first bounds lie so far below that they would flatten the plot of the history.
+        telling = current.criticality < abs(current.value)
         status = monitor.advance(
             partial(_stacked, counters, blend=blend, moves=solver.moves, changes=solver.changes),
             current.value,
             criticality=current.criticality,
-            lower_bound=proven_bound(problem, current),
+            lower_bound=proven_bound(problem, current) if telling else None,
         )
     else:
         status = "converged"

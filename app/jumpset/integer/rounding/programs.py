@@ -5,7 +5,7 @@ from scipy import sparse
 
 from jumpset.arrays import Indices
 from jumpset.integer import milp
-from jumpset.integer.rounding.sequence import SLACK, Sequence
+from jumpset.integer.rounding.sequence import SLACK, Sequence, switches
 
 
 def solve_exactly(
@@ -56,5 +56,8 @@ def solve_exactly(
         choices = found.x[:size].reshape(count, values).argmax(axis=1)
         # The solvers' tolerances are looser than ours.
         if sequence.deviation(choices) <= limit + SLACK:
-            return choices, found.status == "optimal"
+            measure = switches if count_switches else sequence.deviation
+            # A solver's pick among equally good roundings is arbitrary, and the start's is not.
+            better = measure(choices) < measure(start) - SLACK
+            return (choices if better else start), found.status == "optimal"
     return start, False
