@@ -154,16 +154,23 @@ def line_rows() -> Iterator[list[Any]]:
 
 
 def exact_rows() -> Iterator[list[Any]]:
-    proven, ours, plain = 0, 0.0, 0.0
-    group = instances("step-2d").get(32, [])
+    """The plain formulation is stopped once it has taken half as long again as all exact steps."""
+    if not (group := instances("step-2d").get(32, [])):
+        return
+    results = [(*timed_step(instance, "highs"), best) for instance, best in group]
+    # The published values are optimal to a relative 1e-4.
+    proven = sum(
+        step.optimal and -1e-7 <= step.predicted_reduction - best <= 1e-4 * best + 1e-7
+        for step, _, best in results
+    )
+    ours, plain, finished = sum(result[1] for result in results), 0.0, 0
     for instance, _ in group:
-        step, seconds = timed_step(instance, "highs")
-        optimum, plain_seconds = plain_highs(instance)
-        proven += step.optimal and abs(step.predicted_reduction - optimum) <= 1e-6
-        ours, plain = ours + seconds, plain + plain_seconds
-    if group:
-        met = proven == len(group) and ours < plain
-        yield [len(group), proven, f"{ours:.1f}", f"{plain:.1f}", verdict(met)]
+        plain += plain_highs(instance, 1.5 * ours - plain)[1]
+        if plain >= 1.5 * ours:
+            break
+        finished += 1
+    met = proven == len(group) and ours < plain
+    yield [len(group), proven, f"{ours:.1f}", finished, f"{plain:.1f}", verdict(met)]
 
 
 def recorded_rows() -> Iterator[list[Any]]:
@@ -193,7 +200,7 @@ SECTIONS = {
     ),
     "exact": (
         "Exact step with HiGHS at n = 32, against HiGHS on the plain formulation in this run",
-        ["instances", "proven", "exact step s", "plain s", "target"],
+        ["instances", "proven", "exact step s", "plain: proven until stopped", "plain s", "target"],
         exact_rows,
     ),
     "recorded": (

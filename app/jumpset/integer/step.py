@@ -120,9 +120,13 @@ class Subproblem:
                 return answer
         self._native = self._native or NativeSolver(self._problem, deadline)
         attempt = self._native.attempt(radius, deadline)
+        if self._line is not None and not attempt.optimal:
+            answer = self._line.prove(self._native.answer(attempt), attempt.price, radius, deadline)
+            if answer.lower_bound is None:
+                return answer
         if self._solver not in ("auto", "native"):
             back_end = "auto" if self._solver == "exact" else self._solver
-            attempt = exact.prove(self._native, attempt, back_end, deadline)
+            attempt = exact.prove(self._native.flips, attempt, back_end, deadline)
         return self._native.answer(attempt)
 
 

@@ -9,6 +9,9 @@ from jumpset.arrays import Floats, Indices
 from jumpset.integer.steps.compiling import inner, kernel
 from jumpset.integer.steps.flips import Flips, Graph, Mask
 
+# Each probe takes time in proportion to the number of flips.
+_MOST_PROBES = 20_000
+
 
 class Cut:
     """Minimizes the objective of `flips`, plus `prices @ z`, with no limit on the length.
@@ -42,9 +45,32 @@ class Cut:
         downward = np.where(self.flips.upward, 0, self._slopes + self._prices)
         return float(self._constant + (downward - np.maximum(self.supply, 0)).sum())
 
-    def reduced_costs(self, chosen: Mask, enough: float, deadline: float) -> Floats:
-        """For each flip, how far above `lower_bound` all sets lie that differ from `chosen` there."""
-        return np.maximum(self.supply * np.where(chosen == self.flips.upward, 1, -1), 0)
+    def forced(self, chosen: Mask, prices: Floats, ceiling: float, deadline: float) -> Mask:
+        """The flips where every set with a priced objective up to `ceiling` agrees with `chosen`.
+
+        A flip's supply is its reduced cost. Where that is too small to tell, a further cut does.
+        """
+        best = self.solve(prices, deadline)
+        gap = ceiling - self.lower_bound()
+        forced = self.supply * np.where(chosen == self.flips.upward, 1, -1) > gap
+        if best is None or len(chosen) > _MOST_PROBES:
+            return forced
+        undecided = ~forced & (best == chosen)
+        flow = self.residual.copy(), self.supply.copy()
+        for flip in range(len(chosen)):
+            if not undecided[flip]:
+                continue
+            # Tilt towards differing here. Sets that do differ have a known share of the tilt.
+            tilted = prices.copy()
+            tilted[flip] += 2 * gap if chosen[flip] else -2 * gap
+            other = self.solve(tilted, deadline)
+            forced[flip] = self.lower_bound() + (0 if chosen[flip] else 2 * gap) > ceiling
+            self.residual[:], self.supply[:], self._prices = *flow, prices
+            if other is None:
+                break
+            if not forced[flip]:
+                undecided &= other == chosen
+        return forced
 
 
 def worthwhile(flips: Flips, deadline: float) -> Mask:

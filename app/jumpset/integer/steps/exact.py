@@ -10,7 +10,8 @@ from scipy import sparse
 from jumpset.errors import SolveError
 from jumpset.integer import milp
 from jumpset.integer.steps.flips import Flips, Mask
-from jumpset.integer.steps.native import Attempt, NativeSolver
+from jumpset.integer.steps.lagrangian import Lagrangian
+from jumpset.integer.steps.native import Attempt
 
 # A MILP solver may overrun the budget by its tolerance. Each such answer is excluded in turn.
 _MOST_OVERRUNS = 20
@@ -22,12 +23,12 @@ def require(solver: str) -> None:
         milp.solve(milp.Program(np.ones(1), np.ones((1, 1))), solver)
 
 
-def prove(native: NativeSolver, attempt: Attempt, solver: str, deadline: float) -> Attempt:
+def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> Attempt:
     """Improve `attempt` until it is proven optimal, or time runs out."""
     if attempt.optimal or time.monotonic() > deadline:
         return attempt
-    possible, certain = _settled(native, attempt, deadline)
-    flips = native.flips.only(possible)
+    possible, certain = _settled(all_flips, attempt, deadline)
+    flips = all_flips.only(possible)
     if len(flips) == 0:
         return replace(attempt, lower_bound=0.0, optimal=True)
     start = attempt.chosen[possible]
@@ -52,15 +53,23 @@ def prove(native: NativeSolver, attempt: Attempt, solver: str, deadline: float) 
     return attempt
 
 
-def _settled(native: NativeSolver, attempt: Attempt, deadline: float) -> tuple[Mask, Mask]:
-    """The flips that a step as good as `attempt` may make, and those that it must."""
-    flips, cut = native.flips, native.lagrangian.cut
-    cut.solve(attempt.price * flips.lengths, deadline)
-    bound = cut.lower_bound() - attempt.price * attempt.budget
-    gap = flips.change(attempt.chosen) - bound + 10 * flips.noise
-    fixed = cut.reduced_costs(attempt.chosen, gap, deadline) > gap
-    impossible = (fixed & ~attempt.chosen) | (flips.lengths > attempt.budget)
-    return ~impossible, fixed & attempt.chosen
+def _settled(flips: Flips, attempt: Attempt, deadline: float) -> tuple[Mask, Mask]:
+    """The flips that a step as good as `attempt` may make, and those that it must.
+
+    Ruling flips out raises the bound, which may rule out more.
+    """
+    possible, certain = flips.lengths <= attempt.budget, np.zeros(len(flips), bool)
+    ceiling = flips.change(attempt.chosen) + 10 * flips.noise
+    while True:
+        left, chosen = flips.only(possible), attempt.chosen[possible]
+        lagrangian = Lagrangian(left)
+        price, _ = lagrangian.maximize(attempt.budget, deadline)
+        prices, priced_ceiling = price * left.lengths, ceiling + price * attempt.budget
+        forced = lagrangian.cut.forced(chosen, prices, priced_ceiling, deadline)
+        certain[possible] |= forced & chosen
+        possible[np.flatnonzero(possible)[forced & ~chosen]] = False
+        if possible.sum() >= 0.98 * len(left):
+            return possible, certain
 
 
 def _excess(flips: Flips, chosen: Mask) -> Mask:

@@ -13,13 +13,16 @@ from jumpset.integer.steps.search import Search
 
 @dataclass(frozen=True)
 class Attempt:
-    """The flips chosen within `budget`, and the bound that the Lagrangian has at `price`."""
+    """The flips chosen within `budget`, and a bound that no such set's change lies below.
+
+    `price` is what the Lagrangian charges for a unit of the radius.
+    """
 
     chosen: Mask
     budget: float
-    price: float
     lower_bound: float
     optimal: bool
+    price: float = 0.0
 
 
 class NativeSolver:
@@ -32,7 +35,7 @@ class NativeSolver:
         if self._unit is not None:
             flips = replace(flips, lengths=np.round(flips.lengths / self._unit))
         self.flips = flips
-        self.lagrangian = Lagrangian(flips)
+        self._lagrangian = Lagrangian(flips)
         self._search = Search(flips, problem.centers)
 
     def answer(self, attempt: Attempt) -> Answer:
@@ -45,20 +48,21 @@ class NativeSolver:
         budget = float(budget)
         if budget < 2 * flips.lengths.min(initial=np.inf):
             return self._single_flip(budget)
-        price, bound = self.lagrangian.maximize(budget, deadline)
-        known = self.lagrangian.candidates
+        price, bound = self._lagrangian.maximize(budget, deadline)
+        known = self._lagrangian.candidates
         short = min((one for one in known if one.length <= budget), key=lambda one: one.change)
         goal = bound + 10 * flips.noise
         if short.change <= goal:
-            return Attempt(short.chosen, budget, price, bound, True)
+            return Attempt(short.chosen, budget, bound, True)
         long = sorted((one for one in known[2:] if one.length > budget), key=lambda one: one.length)
         starts = [one.chosen for one in (short, *long[:1])]
         chosen = self._search.best(budget, starts, goal, deadline)
-        return Attempt(chosen, budget, price, bound, flips.change(chosen) <= goal)
+        optimal = flips.change(chosen) <= goal
+        return Attempt(chosen, budget, bound, optimal, price / (self._unit or 1.0))
 
     def _single_flip(self, budget: float) -> Attempt:
         changes = np.where(self.flips.lengths <= budget, self.flips.linear, np.inf)
         chosen = np.zeros(len(changes), bool)
         if (changes < -self.flips.noise).any():
             chosen[np.argmin(changes)] = True
-        return Attempt(chosen, budget, 0.0, self.flips.change(chosen), True)
+        return Attempt(chosen, budget, self.flips.change(chosen), True)
