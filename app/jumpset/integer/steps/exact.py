@@ -27,7 +27,8 @@ def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> A
     """Improve `attempt` until it is proven optimal, or time runs out."""
     if attempt.optimal or time.monotonic() > deadline:
         return attempt
-    possible, certain = _settled(all_flips, attempt, deadline)
+    # Most of the time is kept for the MILP.
+    possible, certain = _settled(all_flips, attempt, (3 * time.monotonic() + deadline) / 4)
     flips = all_flips.only(possible)
     if len(flips) == 0:
         return replace(attempt, lower_bound=0.0, optimal=True)
