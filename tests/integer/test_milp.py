@@ -84,6 +84,12 @@ def test_an_infeasible_start_is_not_returned(solver):
     assert solve(knapsacks(8), solver, start=np.ones(8)).x.sum() < 8
 
 
+def test_a_start_that_is_wrongly_thought_optimal_is_improved(solver):
+    found = solve(knapsacks(16), solver, start=np.zeros(16), prove_start=True)
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(solve(knapsacks(16), solver).objective)
+
+
 def test_a_gap_limit_is_not_called_optimal(solver):
     found = solve(knapsacks(120), solver, gap=0.2)
     assert found.status == "gap_limit"

@@ -90,6 +90,8 @@ def _optimize(model: Any, program: Program, start: Floats | None, limits: Limits
     model.Params.TimeLimit = limits.seconds
     model.Params.MIPGap = limits.gap
     model.Params.MIPGapAbs = limits.absolute_gap
+    if limits.prove_start:
+        model.Params.Heuristics = 0
     # The default would let a variable be 1e-5 off a whole number, ten times HiGHS's tolerance.
     model.Params.IntFeasTol = 1e-6
     model.optimize()

@@ -1,5 +1,7 @@
 """The HiGHS back end."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 
@@ -14,6 +16,17 @@ _STATUSES: dict[highspy.HighsModelStatus, Status] = {
     highspy.HighsModelStatus.kUnbounded: "unbounded",
     highspy.HighsModelStatus.kUnboundedOrInfeasible: "unbounded",
 }
+# Older releases ignore the options that they do not know.
+_FOR_PROOFS: dict[str, Any] = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
 
 
 def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
@@ -23,6 +36,9 @@ def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
     highs.setOptionValue("time_limit", limits.seconds)
     highs.setOptionValue("mip_rel_gap", limits.gap)
     highs.setOptionValue("mip_abs_gap", limits.absolute_gap)
+    if limits.prove_start:
+        for name, value in _FOR_PROOFS.items():
+            highs.setOptionValue(name, value)
     _load(highs, program)
     if start is not None:
         guess = highspy.HighsSolution()

@@ -67,6 +67,7 @@ class Limits:
     seconds: float
     gap: float
     absolute_gap: float
+    prove_start: bool
 
 
 def _one_each(name: str, numbers: Any, count: int) -> Floats:

@@ -32,10 +32,12 @@ def solve(
     time_limit: float | None = None,
     gap: float = 0.0,
     absolute_gap: float = 0.0,
+    prove_start: bool = False,
 ) -> Solution:
     """Solve until the optimum is proven, or to a relative or absolute gap, or to a time limit.
 
-    The answer is never worse than a feasible `start`.
+    The answer is never worse than a feasible `start`. `prove_start` says that the start is
+    probably optimal, so that the solver spends its time on the bound.
     """
     for name, limit in ("time_limit", time_limit), ("gap", gap), ("absolute_gap", absolute_gap):
         if limit is not None and not limit >= 0:
@@ -46,7 +48,7 @@ def solve(
     largest = np.abs(program.cost).max()
     scale = 2.0 ** (_COST_EXPONENT - int(np.frexp(largest)[1])) if largest > 1e-290 else 1.0
     seconds = np.inf if time_limit is None else float(time_limit)
-    limits = Limits(seconds, float(gap), max(absolute_gap * scale, _PROVEN_GAP))
+    limits = Limits(seconds, float(gap), max(absolute_gap * scale, _PROVEN_GAP), prove_start)
 
     found = back_end(_rescaled(program, scale), start, limits)
     if found.status == "unbounded":
