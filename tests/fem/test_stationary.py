@@ -110,6 +110,13 @@ def test_petsc_options_are_honoured_or_refused(mesh, options, error, phrase):
         discretized(model(mesh), petsc=options).value(random_control(0))
 
 
+def test_multigrid_drops_a_start_that_is_far_too_large(mesh):
+    problem = discretized(model(mesh), linear="multigrid")
+    control, direction = random_control(0), random_control(1)
+    action = problem.hessian_action(control, direction)
+    assert 1e12 * problem.hessian_action(control, 1e-12 * direction) == pytest.approx(action)
+
+
 def test_a_trial_step_without_a_state_is_rejected():
     settings = {"model.kind": "explosive", "method.radius": 1.0}
     result = jumpset.run(MODELS / "equations.toml", settings)

@@ -96,17 +96,17 @@ class LinearSolver:
         self._norm: float | None = None
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
-        """Solve, or raise `SolveError`. Iterative solvers start from `solution`."""
+        """Solve, or raise `SolveError`. Iterative solvers start from `solution` if it helps."""
         size = rhs.norm()
         if not math.isfinite(size):
             raise SolveError(
                 "The equation's data are not finite. Look for a division by zero, a root or a log."
             )
-        if size == 0 or not solution.norm() < math.inf:
+        transpose = transpose and not self.is_symmetric()
+        if not self._residual_norm(rhs, solution, transpose) < size:
             solution.zeroEntries()
         if size == 0:
             return
-        transpose = transpose and not self.is_symmetric()
         if self._outdated and self._solve_with_old_factors(rhs, solution, transpose):
             return
         for position in range(self._position, len(self._strategies)):
@@ -170,10 +170,7 @@ class LinearSolver:
     def _fault(
         self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool, check_backward_error: bool
     ) -> str | None:
-        multiply = self._matrix.multTranspose if transpose else self._matrix.mult
-        multiply(solution, self._residual)
-        self._residual.axpy(-1.0, rhs)
-        residual = self._residual.norm()
+        residual = self._residual_norm(rhs, solution, transpose)
         if not math.isfinite(residual):
             return "its solution is not finite"
         allowed = _LARGEST_RESIDUAL
@@ -187,6 +184,12 @@ class LinearSolver:
             if residual > 1e-13 * self._norm * solution.norm():
                 return "elimination without pivoting was unstable"
         return None
+
+    def _residual_norm(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> float:
+        multiply = self._matrix.multTranspose if transpose else self._matrix.mult
+        multiply(solution, self._residual)
+        self._residual.axpy(-1.0, rhs)
+        return self._residual.norm()
 
     def is_symmetric(self) -> bool:
         if self._symmetric is None:
