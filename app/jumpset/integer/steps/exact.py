@@ -41,6 +41,7 @@ def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> A
             solver,
             start=np.concatenate([start, _excess(flips, start)]),
             time_limit=seconds if math.isfinite(seconds) else None,
+            prove_start=True,
         )
         if found.status not in ("optimal", "time_limit"):
             raise SolveError(f"{found.solver} calls a feasible step {found.status}.")
