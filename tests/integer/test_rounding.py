@@ -79,8 +79,10 @@ def test_shortest_paths_agree_with_the_milp(seed, count, values):
     assert calm.switches == np.count_nonzero(np.diff(fewest))
 
 
-def test_more_labels_than_fit_give_a_feasible_rounding_without_a_proof(monkeypatch):
-    data = instance(0, 3000, 3, equal=True)
+@pytest.mark.parametrize("labels", [10**7, 10**4])
+def test_more_labels_than_fit_give_a_feasible_rounding_without_a_proof(monkeypatch, labels):
+    data = instance(0, 3001, 3, equal=True)
+    monkeypatch.setattr("jumpset.integer.rounding.paths._APPROXIMATE_LABELS", labels)
     exact = switching_cost_rounding(*data, theta=10)
     monkeypatch.setattr("jumpset.integer.rounding.paths._LABELS_PER_CELL", (24, 24))
     rough = switching_cost_rounding(*data, theta=10)

@@ -28,7 +28,7 @@ def hilbert_order(cells: Cells) -> Indices:
 
 @njit(cache=True)
 def _distances(positions: Indices, bits: int) -> Indices:
-    """How far along the curve each point lies (Skilling, "Programming the Hilbert curve")."""
+    """How far along the curve each point lies, by Skilling's method."""
     count, dimension = positions.shape
     distances = np.empty(count, dtype=np.int64)
     point = np.empty(dimension, dtype=np.int64)

@@ -16,8 +16,9 @@ from jumpset.arrays import Floats, Indices
 from jumpset.integer.rounding.sequence import SLACK, Sequence
 
 # Labels over all cells: for a search that can be exhaustive, and for one that cannot.
-_EXACT_LABELS, _APPROXIMATE_LABELS = 60_000_000, 12_000_000
-_LABELS_PER_CELL = (16, 20_000)
+_EXACT_LABELS, _APPROXIMATE_LABELS = 60_000_000, 7_000_000
+_LABELS_PER_CELL = (12, 20_000)
+_LABELS_PER_RUN = 20
 _MOST_BINS = 256
 _SCRAMBLE = 0x2545F4914F6CDD1D
 
@@ -35,20 +36,23 @@ def shortest_path(
     width = int(np.clip(_EXACT_LABELS // count, *_LABELS_PER_CELL))
     # The volumes have a fixed sum, so all but one of them span the labels.
     if sequence.equal and math.ceil(2 * limit) ** (values - 1) * copies <= 2 * width:
-        bin_size = 1.0
+        bin_size, run = 1.0, 1
     else:
-        width = int(np.clip(_APPROXIMATE_LABELS // count, *_LABELS_PER_CELL))
+        # A long sequence is decided in short runs, within which each deviation is monotone.
+        run = max(1, min(math.ceil(count * _LABELS_PER_RUN / _APPROXIMATE_LABELS), int(limit / 2)))
+        width = int(np.clip(_APPROXIMATE_LABELS * run // count, *_LABELS_PER_CELL))
         bins = float(np.clip((width / copies) ** (1 / (values - 1)) - 1, 2, _MOST_BINS))
         bin_size = 2 * limit / bins
         if sequence.equal:
             bin_size = float(math.ceil(bin_size))
     radix = math.ceil(2 * limit / bin_size) + 2
     places = np.array([values * pow(radix, power, 2**40) for power in range(values - 1)] + [0])
-    choices, complete = _search(
-        sequence.due, sequence.volumes, limit, count_switches, bin_size, places, width
-    )
-    exhaustive = complete and sequence.equal and bin_size == 1 and radix ** (values - 2) < 2**40
-    return (choices if len(choices) else None), exhaustive
+    firsts = np.arange(0, count, run)
+    due = sequence.due[np.minimum(firsts + run, count) - 1]
+    volumes = np.add.reduceat(sequence.volumes, firsts)
+    choices, complete = _search(due, volumes, limit, count_switches, bin_size, places, width)
+    unmerged = sequence.equal and bin_size == run == 1 and radix ** (values - 2) < 2**40
+    return (np.repeat(choices, run)[:count] if len(choices) else None), complete and unmerged
 
 
 @njit(cache=True, error_model="numpy")
