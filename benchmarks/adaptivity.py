@@ -122,11 +122,12 @@ def against_uniform(run: str, uniform_dofs: int, adaptive_dofs: int, least_gain:
         ),
     )
     uniform = results["uniform"]["levels"][-1]
-    equal = [level for level in results["dwr"]["levels"] if error(level) <= error(uniform)]
-    gain = uniform["state_dofs"] / equal[0]["state_dofs"] if equal else 0.0
+    falling = np.log([[error(level), level["state_dofs"]] for level in results["dwr"]["levels"]])
+    gain = uniform["state_dofs"] / np.exp(np.interp(np.log(error(uniform)), *falling[::-1].T))
     print(
         f"The error of {uniform['state_dofs']:,} uniform unknowns is reached with {gain:.1f} times "
-        f"fewer (target {least_gain}: {verdict(gain >= least_gain)}). The runs took "
+        f"fewer, interpolating between levels (target {least_gain}: {verdict(gain >= least_gain)})"
+        ". The runs took "
         f"{results['uniform']['wall']:.0f} s (uniform) and {results['dwr']['wall']:.0f} s.\n"
     )
 
@@ -179,7 +180,7 @@ def large() -> None:
     }
     gains = [one / two for one, two in times.values()]
     table(
-        f"source in 3D: {runs[1]['state_dofs']:,} unknowns, {runs[1]['control_cells']:,} control cells",
+        "source in 3D: {state_dofs:,} unknowns, {control_cells:,} control cells".format(**runs[1]),
         ["", "seconds on 1 rank", "on 2 ranks", "gain"],
         (
             [name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]
@@ -191,8 +192,8 @@ def large() -> None:
         f"Objectives {runs[0]['objective']:.9f} and {runs[1]['objective']:.9f}. Two ranks take "
         f"{runs[1]['megabytes'] / 1000:.1f} GB (15 minutes and 8 GB: {verdict(fits)}). The whole "
         f"process gains {gains[0] / gains[2]:.0%} of what the plain solve gains (85 %: "
-        f"{verdict(gains[0] >= 0.85 * gains[2])}), and {gains[0] / gains[3]:.0%} of what that gains "
-        "without its mesh.\n"
+        f"{verdict(gains[0] >= 0.85 * gains[2])}), and {gains[0] / gains[3]:.0%} of what that "
+        "gains without its mesh.\n"
     )
 
 

@@ -116,6 +116,7 @@ def test_an_interrupt_returns_a_control_that_fits_its_mesh(patience):
 @pytest.mark.parametrize(
     ("keys", "reason"),
     [
+        (lambda: {"control_mesh": {"mesh": "vertices"}, "refine_control": False}, "vertices"),
         (lambda: {"max_dofs": 100}, "341 state unknowns"),
         (lambda: {"mesh": make(cell_type="quadrilateral")}, '"uniform"'),
         (lambda: {"describe": lambda mesh: object()}, "Stationary"),

@@ -7,6 +7,8 @@ from fem.mesh_cases import make
 from jumpset import Stationary
 from jumpset.fem import geometry
 from jumpset.fem.dwr import estimate_error
+from jumpset.fem.levels import Level
+from jumpset.fem.marking import promised_decrease
 from jumpset.fem.refinement import refine
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
@@ -70,3 +72,21 @@ def test_the_corner_of_the_l_shape():
         mesh = refine(mesh, np.linalg.norm(geometry.midpoints(mesh), axis=1) < radius)
     reference = value_and_estimate(L_SHAPE, mesh, estimate=False)[0]
     assert 0.5 < estimate.correction / (reference - value) < 2
+
+
+@pytest.mark.parametrize("measure", [ufl.dx, ufl.ds])
+def test_the_promised_decrease_is_near_the_true_one(measure):
+    """J is linear, and the best control is 1 left of x = ½, in the middle of a column of cells."""
+    mesh = make(cells=5, cell_type="quadrilateral")
+    x = ufl.SpatialCoordinate(mesh)
+    model = Stationary(
+        mesh, lambda y, w, v: y * v * ufl.dx, lambda y, w: (x[0] - 0.5) * w * measure
+    )
+    problem = model.discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    labels = Level(mesh, problem.projection, ControlMeshSettings()).labels
+    control = 1.0 * (problem.cells.centers[:, 0] < 0.4)
+    gains = promised_decrease(problem, labels, control, np.arange(2.0), 0.0)
+    middle = np.isclose(problem.cells.centers[:, 0], 0.5)
+    true_gain = 0.1**2 / 2 * (1 if measure is ufl.dx else 2)
+    assert 0.5 < gains[middle].sum() / true_gain <= 1
+    assert gains.sum() < 2 * true_gain

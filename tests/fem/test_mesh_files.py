@@ -155,7 +155,7 @@ def test_a_folded_quadrilateral_is_refused(tmp_path):
 def test_a_file_cut_anywhere_is_refused(tmp_path):
     text = (MESHES / "plate.msh").read_text()
     for length in np.linspace(0, len(text) - 5, 12, dtype=int):
-        with pytest.raises(InputError, match=r"cut short|not a Gmsh mesh"):
+        with pytest.raises(InputError, match=r"cut short|is empty"):
             make(saved(tmp_path, text[:length]))
 
 

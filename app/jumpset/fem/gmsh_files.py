@@ -101,6 +101,8 @@ def read_msh(path: Path) -> MeshData:
 def _content(path: Path) -> tuple[bytes, str, bool]:
     """The file as meshio can read it, its version, and whether it is binary."""
     content = read_bytes(path, "mesh file")
+    if not content:
+        raise InputError("it is empty. Copy or export it again.")
     header = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s")
     found = header.search(content)
     if not found or found[2] == b"0":

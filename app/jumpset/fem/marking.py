@@ -1,5 +1,7 @@
 """Choosing what to refine."""
 
+from collections.abc import Iterator
+
 import dolfinx
 import numpy as np
 import ufl
@@ -54,47 +56,57 @@ def promised_decrease(
     moving part of the jump to where the gradient favours it. Any cell gains if another value is
     better in part of it, by more than the new interface costs.
     """
-    cells, comm = problem.cells, problem.model.mesh.comm
+    cells, mesh = problem.cells, problem.model.mesh
     rows = control.reshape(len(cells), -1)
-    owners, slopes, volumes = _gradient_in_pieces(problem, labels, control)
+    inside = np.flatnonzero(labels[: geometry.owned_cells(mesh)] >= 0)
+    owners = np.repeat(labels[inside], geometry.corner_nodes(mesh).shape[1])
 
     def totals(amounts: Floats) -> Floats:
-        return sum_over_ranks(comm, np.bincount(owners, amounts, len(cells)).astype(np.float64))
+        return sum_over_ranks(mesh.comm, np.bincount(owners, amounts, len(cells)).astype(float))
 
-    whole = np.column_stack([totals(column) for column in slopes.T])
-    uneven = slopes - (whole / cells.volumes[:, None])[owners] * volumes[:, None]
-    gains = totals(np.abs((uneven * _largest_jumps(cells, rows)[owners]).sum(axis=1))) / 2
-
-    dim = problem.model.mesh.topology.dim
+    dim = mesh.topology.dim
     perimeters = 2 * dim * (cells.volumes / 2) ** (1 - 1 / dim)
-    for value in values.reshape(len(values), -1):
-        change = value - rows
-        in_part = totals(np.maximum(0, -(slopes * change[owners]).sum(axis=1)))
-        as_a_whole = np.maximum(0, -(whole * change).sum(axis=1))
-        cost = tv_weight * perimeters * np.linalg.norm(change, axis=1)
-        gains = np.maximum(gains, in_part - as_a_whole - cost)
-    return gains
+    jumps, promised = _largest_jumps(cells, rows)[owners], np.zeros(len(cells))
+    for slopes, sizes in _gradient_in_pieces(problem, control, inside):
+        whole = np.column_stack([totals(column) for column in slopes.T])
+        shares = np.divide(sizes, totals(sizes)[owners], np.zeros_like(sizes), where=sizes > 0)
+        gains = totals(np.abs(((slopes - whole[owners] * shares[:, None]) * jumps).sum(axis=1))) / 2
+        for value in values.reshape(len(values), -1):
+            change = value - rows
+            in_part = totals(np.maximum(0, -(slopes * change[owners]).sum(axis=1)))
+            as_a_whole = np.maximum(0, -(whole * change).sum(axis=1))
+            cost = tv_weight * perimeters * np.linalg.norm(change, axis=1)
+            gains = np.maximum(gains, in_part - as_a_whole - cost)
+        promised += gains
+    return promised
 
 
 def _gradient_in_pieces(
-    problem: StationaryProblem, labels: Indices, control: Floats
-) -> tuple[Indices, Floats, Floats]:
-    """The control cell, gradient and volume of a piece at each corner of each owned state cell."""
+    problem: StationaryProblem, control: Floats, cells: Indices
+) -> Iterator[tuple[Floats, Floats]]:
+    """The gradient and the measure of a piece at each corner of the state `cells`.
+
+    First for what the control does in the volume, then for what it does on the boundary.
+    """
     mesh, equation = problem.model.mesh, problem.equation
     problem.solve_adjoint(control)
-    space = dolfinx.fem.functionspace(mesh, ("DG", 1, control.shape[1:]))
+
+    def by_corner(form: ufl.Form) -> Floats:
+        moments = dolfinx.fem.Function(space := form.arguments()[0].ufl_function_space())
+        assemble_into(moments.x.petsc_vec, compile_form(form, mesh))
+        return moments.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells].ravel()]
+
+    test = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 1, control.shape[1:])))
     lagrangian = problem.objective_form - ufl.action(equation.residual, equation.adjoint)
-    form = ufl.derivative(with_more_points(lagrangian), equation.control, ufl.TestFunction(space))
-    moments = dolfinx.fem.Function(space)
-    assemble_into(moments.x.petsc_vec, compile_form(expand_derivatives(form), mesh))
-    inside = np.flatnonzero(labels[: geometry.owned_cells(mesh)] >= 0)
-    nodes = space.dofmap.list[inside]
-    corners = nodes.shape[1]
-    return (
-        np.repeat(labels[inside], corners),
-        moments.x.array.reshape(-1, space.dofmap.bs)[nodes.ravel()],
-        np.repeat(geometry.cell_measures(mesh)[0][inside] / corners, corners),
-    )
+    slope = expand_derivatives(ufl.derivative(with_more_points(lagrangian), equation.control, test))
+    if parts := slope.integrals_by_type("cell"):
+        corners = geometry.corner_nodes(mesh).shape[1]
+        volumes = np.repeat(geometry.cell_measures(mesh)[0][cells] / corners, corners)
+        yield by_corner(ufl.Form(parts)), volumes
+    if parts := slope.integrals_by_type("exterior_facet"):
+        one = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 1)))
+        areas = by_corner(ufl.Form([part.reconstruct(one) for part in parts]))[:, 0]
+        yield by_corner(ufl.Form(parts)), areas
 
 
 def _largest_jumps(cells: Cells, rows: Floats) -> Floats:

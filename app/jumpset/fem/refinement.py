@@ -102,7 +102,9 @@ def _split_simplices(mesh: Mesh, marked: Mask | None) -> tuple[Indices, Indices]
         done_parents.append(parents[~is_cut])
         done_pieces.append(pieces[~is_cut])
         if not is_cut.any():
-            return np.concatenate(done_parents), np.concatenate(done_pieces)
+            # With siblings side by side, DOLFINx builds the mesh faster.
+            order = np.argsort(parents := np.concatenate(done_parents), kind="stable")
+            return parents[order], np.concatenate(done_pieces)[order]
         edge = claims[is_cut].argmax(axis=1)
         rows = np.arange(len(edge))
         halves = [pieces[is_cut], pieces[is_cut]]

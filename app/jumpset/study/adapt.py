@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError
@@ -58,7 +56,7 @@ def adapt(
     """Run `optimize` on ever finer meshes. Returns the outcome of the last level."""
     build = partial(_stationary, describe)
     model = build(mesh)
-    _check_start(model, settings)
+    _check_start(model, settings, control_mesh)
     level = Level(
         model.mesh, control_projection(model.mesh, control_mesh, values.shape[1:]), control_mesh
     )
@@ -140,7 +138,12 @@ def _stationary(describe: Callable[[Mesh], Any], mesh: Mesh) -> Stationary:
     return model
 
 
-def _check_start(model: Stationary, settings: AdaptSettings) -> None:
+def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMeshSettings) -> None:
+    if control.mesh == "vertices" and not settings.refine_control:
+        raise InputError(
+            "A control on vertices is refined with the state mesh. "
+            "Remove adapt.refine_control = false, or choose another control mesh."
+        )
     if settings.strategy == "dwr" and not refines_locally(model.mesh):
         raise InputError(
             f"Cells of type {model.mesh.topology.cell_name()} cannot be refined locally without "
@@ -196,8 +199,8 @@ def _refinement(
     priorities = level.cell_priorities(estimate.indicators, gains)
     present, fraction = _unknowns(model, level.mesh), settings.fraction
     for _ in range(_MOST_ATTEMPTS if present * _LEAST_GROWTH <= settings.max_dofs else 0):
-        plan = Plan(level.mark(priorities, fraction), split)
-        if np.size(plan.state_cells) == np.size(plan.control_cells) == 0:
+        plan = Plan(marked := level.mark(priorities, fraction), split)
+        if len(marked) == len(split) == 0:
             return "nothing_to_refine"
         fine = level.refined_mesh(plan)
         if (unknowns := _unknowns(model, fine)) <= settings.max_dofs:
