@@ -33,10 +33,15 @@ def model(
     deviation of a random field that is added to it.
     """
     dim = mesh.geometry.dim
+    target = str(target).lower()
+    if dim == 1:
+        raise jumpset.InputError("An elastic body needs a 2D or 3D mesh.")
     if target not in TARGETS:
         raise jumpset.InputError(f"model.target must be one of {TARGETS}, not {target!r}.")
     if not (young > 0 and -1 < poisson < 0.5):
         raise jumpset.InputError("model.young must be positive, and model.poisson in (-1, 0.5).")
+    if np.shape(center) != (2,) or np.shape(load) not in ((2,), (dim,)):
+        raise jumpset.InputError("model.center must list x and y, and model.load be a force.")
     shear = young / (2 * (1 + poisson))
     lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
 
@@ -61,7 +66,7 @@ def model(
         cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
         turn = np.zeros((dim, dim))
         turn[:2, :2] = [[cos - 1, -sin], [sin, cos - 1]]
-        wanted = ufl.as_matrix(turn.tolist()) * (x - ufl.as_vector([*center[:2], 0.0][:dim]))
+        wanted = ufl.as_matrix(turn.tolist()) * (x - ufl.as_vector([*center, 0.0][:dim]))
     else:
         wanted = body(force, mesh.ds(loaded), tracking).state([*load, 0.0][:dim])
     if noise:

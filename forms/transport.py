@@ -78,7 +78,9 @@ class Transport:
         return self._hessian
 
     def pictures(self, control):
-        return {"Flows": lambda figure: draw_flows(figure, self.network, self._flows(control))}
+        lost = np.abs(self._imbalance(control)).max()
+        title = f"Flows (the largest imbalance at a vertex is {lost:.2g})"
+        return {title: lambda figure: draw_flows(figure, self.network, self._flows(control))}
 
     def write_fields(self, folder, control):
         network = self.network
@@ -116,7 +118,8 @@ def draw_flows(figure, network, flows):
     points = network.points[:, :2]
     tails, heads = points[network.edges.T]
     gaps = np.full_like(tails, np.nan)
-    axes.plot(*np.stack([tails, heads, gaps], 1).reshape(-1, 2).T, color="0.82", linewidth=0.7)
+    streets = np.stack([tails, heads, gaps], axis=1).reshape(-1, 2)
+    axes.plot(*streets.T, color="0.82", linewidth=0.7, zorder=0)
     along = heads - tails
     along *= np.where(along @ [0.3, 1.0] < 0, -1, 1)[:, None]
     sideways = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)

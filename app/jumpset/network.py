@@ -23,6 +23,8 @@ _FIELDS = {
     "route": ("source", "sink", "amount"),
 }
 _FIRST_SEPARATOR = re.compile(r"""^\s*"?(?:vertex|edge|route)"?[^\S\t\n]*([,;|\t]?)""", re.I | re.M)
+# Within a line the sign must stand alone, so that a spreadsheet's #DIV/0! is not skipped.
+_COMMENT = re.compile(r"(?<!\S)#(?!\S)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 
@@ -76,8 +78,8 @@ class _Line:
             text = text.replace(",", ".")
         if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
             raise self.error(
-                f"{_FIELDS[self.kind][index]} is '{self.fields[index]}', which is not clearly a number. "
-                "Write it as 1234.5, with a decimal point and without a unit."
+                f"{_FIELDS[self.kind][index]} is '{self.fields[index]}', which is not clearly a "
+                "number. Write it as 1234.5, with a decimal point and without a unit."
             )
         return float(text)
 
@@ -145,9 +147,9 @@ def _lines(path: Path) -> Iterator[_Line]:
             raise InputError(f"{place} cannot be read: {error}.") from None
         fields = []
         for field in map(str.strip, row):
-            if field.startswith("#"):
+            if field.startswith("#") and not fields:
                 break
-            before, comment, _ = field.partition(" #")
+            before, *comment = _COMMENT.split(field)
             fields.append(before.rstrip())
             if comment:
                 break

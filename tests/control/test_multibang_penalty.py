@@ -1,12 +1,12 @@
 import itertools
 
-import multibang_oracles as oracle
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+import multibang_oracles as oracle
 from jumpset import InputError, MultibangPenalty
 from jumpset.control.penalty import value_costs
 from jumpset.control.values import allowed_values

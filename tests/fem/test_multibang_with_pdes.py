@@ -1,15 +1,15 @@
 import json
 
-import multibang_oracles as oracle
 import numpy as np
 import pytest
-from support import run_cli
 from ufl import SpatialCoordinate, dx, grad, inner, pi, sin
 
 import jumpset
+import multibang_oracles as oracle
 from jumpset.control.blocks import apply_blocks
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
+from support import run_cli
 
 VALUES = np.array([-40.0, 0.0, 15.0, 40.0])
 

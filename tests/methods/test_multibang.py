@@ -2,12 +2,12 @@ import copy
 import json
 from types import SimpleNamespace
 
-import multibang_oracles as oracle
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
 import jumpset
+import multibang_oracles as oracle
 from jumpset import Cells, InputError, SolveError
 from jumpset.control.penalty import value_costs
 from jumpset.methods.monitor import Journal, Monitor

@@ -1,13 +1,13 @@
 import runpy
 
-import multibang_oracles as oracle
 import numpy as np
 import pytest
-from support import ROOT
 
 import jumpset
+import multibang_oracles as oracle
 from jumpset import InputError, Network
 from jumpset.control.values import allowed_values
+from support import ROOT
 
 NETWORK = """\
 # Two towns send to one port
@@ -145,6 +145,7 @@ def test_network_files_as_people_save_them(content, tmp_path):
         (NETWORK + "edge,hub,harbour", "no vertex 'harbour'"),
         (NETWORK + "edge,hub,hub", "two different"),
         (NETWORK + "edge,hub,port,-1", "length is -1"),
+        (NETWORK + "edge,hub,port,#DIV/0!", "length is '#DIV/0!'"),
         (NETWORK + "edge,hub,port,1,5", "extra fields"),
         (NETWORK.replace(",", ";") + "edge;hub;port;1,250", "length is '1,250'"),
     ],

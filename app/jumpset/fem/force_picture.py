@@ -70,7 +70,7 @@ class _Wheel:
         vectors[np.linalg.norm(vectors, axis=-1) > line[-1]] = np.nan
         axes.imshow(self.colours(vectors), origin="lower", extent=[line[0], line[-1]] * 2)
         axes.plot(*self.marks[:, components].T, "o", color="black", markersize=4)
-        axes.set_title("values", fontsize="medium")
+        axes.set_title("values in use", fontsize="medium")
 
 
 def _draw(

@@ -104,7 +104,7 @@ def _message(status: str, path: Path, cell_count: int, convex: bool) -> str:
     found = (
         f"{'minimizes' if convex else 'is stationary for'} the relaxed problem at "
         f"γ = {level['gamma']:.3g}, with {level['off_values']:,} of {cell_count:,} cells off the "
-        "allowed values."
+        f"allowed values, by at most {level['largest_distance']:.2g}."
     )
     if status == "converged":
         return f"The continuation reached its last γ. Its solution {found}"

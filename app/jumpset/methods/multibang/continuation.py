@@ -71,9 +71,11 @@ class Continuation:
                 continue
             level = path.levels[-1]
             shown = {name: level[name] for name in ("gamma", "newton_steps", "off_values")}
-            stop = self.monitor.advance(
-                dict(vars(path)), level["objective"], **shown, lower_bound=path.lower_bound
-            )
+            # The bounds of the first levels are so weak that they would flatten the plot.
+            bound = path.lower_bound
+            if bound is not None and level["objective"] - bound <= abs(level["objective"]):
+                shown["lower_bound"] = bound
+            stop = self.monitor.advance(dict(vars(path)), level["objective"], **shown)
         return path, "converged"
 
     def figures(self, control: Floats, penalties: Floats) -> dict[str, Any]:
