@@ -1,10 +1,11 @@
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
 from jumpset.control.schedule import cell_means, directions, listed
+from jumpset.integer import milp
 from jumpset.integer.switching.cutting import SOLVERS
 from jumpset.integer.switching.fixings import Fixing, Fixings
 from jumpset.integer.switching.formulation import Formulation
@@ -13,6 +14,8 @@ from jumpset.integer.switching.quadratic import Iterate, Program
 from jumpset.integer.switching.separation import Separator
 from jumpset.methods.switching.settings import SwitchSettings
 from switching_support import CONSTRAINTS, feasible_controls, obeys, small_grid, times_of
+
+HIGHS = partial(milp.solve, solver="highs")
 
 
 def rules_of(keys, switches=1, horizon=1.0):
@@ -62,7 +65,7 @@ def test_linear_optimization_and_implied_fixings_match_enumeration(kind):
         paths = Lattice(rules, grid, covering=False).paths(fixings)
         costs = rng.normal(size=feasible.shape[1:])
         least = (controls * costs).sum(axis=(1, 2)).min(initial=np.inf)
-        oracles = [Formulation(paths, "highs")] + [paths] * (not rules.coupled)
+        oracles = [Formulation(paths, HIGHS)] + [paths] * (not rules.coupled)
         for oracle in oracles:
             path, cost = oracle.cheapest(path_costs(costs, rules))
             assert cost == pytest.approx(least, abs=1e-7)
@@ -84,7 +87,7 @@ def test_cuts_keep_every_feasible_control_and_remove_what_is_outside_the_hull(ki
     rng = np.random.default_rng(2)
     for _ in range(6):
         fixings, controls = random_fixings(rng, rules, grid, feasible)
-        separator = Separator(Lattice(rules, grid, covering=False), fixings, "highs")
+        separator = Separator(Lattice(rules, grid, covering=False), fixings, HIGHS)
         if not len(controls):
             continue
         inside = np.tensordot(rng.dirichlet(np.ones(len(controls))), controls, 1)
@@ -106,7 +109,7 @@ def test_covering_paths_and_their_cuts_keep_schedules_with_free_times(kind):
     rules, grid, _ = enumerated(kind)
     rng = np.random.default_rng(3)
     lattice = Lattice(rules, grid, covering=True)
-    separator = Separator(lattice, Fixings.root(rules), "highs")
+    separator = Separator(lattice, Fixings.root(rules), HIGHS)
     points = rng.integers(2, size=(3, switches, len(grid) - 1)).astype(float)
     cuts = [cut for point in points for cut in separator.tailored(point)]
     draws = np.sort(rng.uniform(-0.1, 1.8, (600, *rules.waits.shape)).clip(0, 1))
@@ -122,7 +125,7 @@ def test_covering_paths_and_their_cuts_keep_schedules_with_free_times(kind):
 
 def test_example_5_4_of_the_thesis():
     rules = rules_of({"max_switches": 1})
-    separator = Separator(Lattice(rules, np.linspace(0, 1, 4), True), Fixings.root(rules))
+    separator = Separator(Lattice(rules, np.linspace(0, 1, 4), True), Fixings.root(rules), HIGHS)
     (cut,) = separator.tailored(np.array([[0.0, 0.5, 0.0]]))
     assert cut.normal.tolist() == [[0, 1, -1]]
     assert cut.bound == 0

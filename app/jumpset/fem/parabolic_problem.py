@@ -34,7 +34,7 @@ class ParabolicProblem(SwitchedProblem):
     def verify(self, control: Floats, steps: int | None = None) -> Verification:
         """Piecewise constant Galerkin steps in time, and their dual weighted residual."""
         system, model = self.system, self.system.model
-        steps = steps or int(np.clip(_STORED_NUMBERS // system.unknowns, 64, 1024))
+        steps = steps or int(np.clip(_STORED_NUMBERS // system.unknowns, 64, 512))
         step, means = self.horizon / steps, self._means(control, steps)
         if model.target_times is not None:
             # The equation is linear, so the misfit solves it without data.

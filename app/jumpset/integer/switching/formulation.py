@@ -1,6 +1,6 @@
 """Linear optimization over the paths that keep all the rules, as a mixed-integer program."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +10,13 @@ from jumpset.control.schedule import directions
 from jumpset.integer import milp
 from jumpset.integer.switching.paths import Paths
 
+type MilpSolver = Callable[[milp.Program], milp.Solution]
+
 
 class Formulation:
     """A binary for each switching and cell: whether it has happened by the cell's start."""
 
-    def __init__(self, paths: Paths, solver: Any = "auto") -> None:
+    def __init__(self, paths: Paths, solver: MilpSolver) -> None:
         self._paths, self._solver = paths, solver
         shape = (*paths.low.shape, len(paths.lattice.grid) - 1)
         self._done = np.arange(np.prod(shape)).reshape(shape)
@@ -29,7 +31,7 @@ class Formulation:
         self._add_coupling()
 
     def cheapest(self, costs: Floats) -> tuple[Indices, float]:
-        """Like `Paths.cheapest`. The second number is the solver's proven bound."""
+        """Like `Paths.cheapest`. The number is a proven bound, even if the solver was cut short."""
         if (self._lower > self._upper).any():
             return self._paths.low, np.inf
         program = milp.Program(
@@ -41,9 +43,9 @@ class Formulation:
             integer=True,
             offset=float(costs[:, :, -1].sum()),
         )
-        solution = milp.solve(program, self._solver)
+        solution = self._solver(program)
         if solution.x is None:
-            return self._paths.low, np.inf
+            return self._paths.low, np.inf if solution.status == "infeasible" else -np.inf
         return (solution.x.reshape(self._done.shape) < 0.5).sum(axis=2), solution.bound
 
     def _add_dwell_times(self) -> None:

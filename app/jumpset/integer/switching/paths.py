@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from jumpset.arrays import Floats, Indices
@@ -73,9 +72,46 @@ class Paths:
 
     def cheapest(self, costs: Floats) -> tuple[Indices, float]:
         """The path of least `costs[switch, switching, index]`. Its cost is infinite if none is."""
-        path = np.empty_like(self.low)
-        total = _cheapest(costs, self.low, self.high, self.lattice.previous, self.since, path)
+        path, total = self.high.copy(), 0.0
+        for switch, (own, row) in enumerate(zip(costs + self._outside, path, strict=True)):
+            total += self._cheapest_of(switch, own, row)
         return path, total
+
+    @cached_property
+    def _outside(self) -> Floats:
+        indices = np.arange(len(self.lattice.grid))
+        inside = (self.low[:, :, None] <= indices) & (indices <= self.high[:, :, None])
+        inside[:, 0] &= self.lattice.previous[:, 0] >= self.since[:, 0]
+        inside[:, 1:] &= self.lattice.previous[:, 1:] >= 0
+        return np.where(inside, 0.0, np.inf)
+
+    @cached_property
+    def _barriers(self) -> list[list[list[int]]]:
+        """By switch and value: the indices at which a fixing moves `since`."""
+        moves = np.diff(self.since) > 0
+        return [[(np.flatnonzero(row) + 1).tolist() for row in values] for values in moves]
+
+    def _cheapest_of(self, switch: int, costs: Floats, path: Indices) -> float:
+        """Fill in `path`. `costs` becomes the least cost of all switchings up to each entry."""
+        count, size = costs.shape
+        previous, since = self.lattice.previous[switch], self.since[switch]
+        for number in range(1, count):
+            before, last = costs[number - 1], previous[number]
+            least = np.minimum.accumulate(before)[last]
+            for start in self._barriers[switch][number % 2]:
+                first = since[number % 2, start]
+                after = np.where(np.arange(size) >= first, before, np.inf)
+                least[start:] = np.minimum.accumulate(after)[last[start:]]
+            costs[number] += least
+        index = end = size - 1
+        for number in reversed(range(count)):
+            first = max(since[(number + 1) % 2, index], 0)
+            # Ties go to the later index, so that idle switchings end up at the horizon.
+            index = path[number] = end - costs[number, first : end + 1][::-1].argmin()
+            if costs[number, index] == np.inf:
+                return np.inf
+            end = previous[number, index]
+        return float(costs[-1, path[-1]])
 
     def contain(self, paths: Indices) -> NDArray[np.bool_]:
         """Which of a stack of paths belong to these."""
@@ -128,45 +164,3 @@ class Paths:
 def _covered(starts: Indices, ends: Indices, size: int) -> NDArray[np.bool_]:
     changes = np.bincount(starts, minlength=size + 1) - np.bincount(ends, minlength=size + 1)
     return changes.cumsum()[:size] > 0
-
-
-@njit(cache=True)
-def _cheapest(
-    costs: Floats, low: Indices, high: Indices, previous: Indices, since: Indices, path: Indices
-) -> float:
-    switches, count, size = costs.shape
-    # Column 0 of `best` stands for the time before the start, column i + 1 for index i.
-    best = np.empty((count + 2, size + 1))
-    origin = np.empty((count + 1, size), dtype=np.int64)
-    total = 0.0
-    for switch in range(switches):
-        best[0, 0] = 0.0
-        first_entry = last_entry = _BEFORE_START
-        for number in range(count + 1):
-            final = number == count
-            first = size - 1 if final else low[switch, number]
-            last = size - 1 if final else high[switch, number]
-            cheapest, choice, entry, barrier = np.inf, 0, first_entry, _BEFORE_START
-            for index in range(first, last + 1):
-                if since[switch, number % 2, index] > barrier:
-                    barrier = since[switch, number % 2, index]
-                    cheapest, entry = np.inf, max(barrier, first_entry)
-                reach = min(index if final else previous[switch, number, index], last_entry)
-                while entry <= reach:
-                    # Ties go to the later entry, so that idle switchings end up at the horizon.
-                    if best[number, entry + 1] <= cheapest:
-                        cheapest, choice = best[number, entry + 1], entry
-                    entry += 1
-                best[number + 1, index + 1] = cheapest + (
-                    0.0 if final else costs[switch, number, index]
-                )
-                origin[number, index] = choice
-            first_entry, last_entry = first, last
-        total += best[count + 1, size]
-        if total == np.inf:
-            break
-        index = size - 1
-        for number in range(count, 0, -1):
-            index = origin[number, index]
-            path[switch, number - 1] = index
-    return total

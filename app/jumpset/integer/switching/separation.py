@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jumpset.arrays import Floats, Indices
 from jumpset.control.jump_model import JumpModel
 from jumpset.control.schedule import directions, jumps
 from jumpset.integer.switching.fixings import Fixings
-from jumpset.integer.switching.formulation import Formulation
+from jumpset.integer.switching.formulation import Formulation, MilpSolver
 from jumpset.integer.switching.hull import Mixture, Oracle
 from jumpset.integer.switching.paths import Lattice
 
@@ -32,7 +32,7 @@ class Cut(NamedTuple):
 class Separator:
     """Cuts that are valid under some fixings. The cheap kinds are tried first."""
 
-    def __init__(self, lattice: Lattice, fixings: Fixings, solver: Any = "auto") -> None:
+    def __init__(self, lattice: Lattice, fixings: Fixings, solver: MilpSolver) -> None:
         self._lattice, self._fixings, self._solver = lattice, fixings, solver
         self.paths = lattice.paths(fixings)
 

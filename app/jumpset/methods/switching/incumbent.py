@@ -9,11 +9,13 @@ from jumpset.arrays import Floats
 from jumpset.control.schedule import cell_means, directions, listed, padded
 from jumpset.control.switched import SwitchedProblem
 from jumpset.errors import InputError
+from jumpset.integer import milp
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.formulation import Formulation
 from jumpset.integer.switching.paths import Lattice
 from jumpset.integer.switching.rules import Rules
 from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import Monitor
 from jumpset.methods.switching.level import Level
 from jumpset.methods.switching.polish import SHORTEST_PHASE, polished
 from jumpset.methods.switching.settings import BoundSettings, SwitchSettings
@@ -42,6 +44,7 @@ class Incumbent:
     problem: SwitchedProblem
     rules: Rules
     settings: BoundSettings
+    monitor: Monitor
     free_times: bool
     times: list[list[float]] = field(default_factory=list)
     tracking: float = np.inf
@@ -88,7 +91,7 @@ class Incumbent:
     def _search_between_points(self, level: Level) -> None:
         """Polish paths that nearly keep the rules, with the fewest and the most switchings."""
         paths = level.lattice.paths(Fixings.root(self.rules))
-        program = Formulation(paths, self.settings.subproblem_solver)
+        program = Formulation(paths, self.solve_milp)
         happens = np.tile(level.grid < self.rules.horizon, (*paths.low.shape, 1))
         for sign in (1.0, -1.0):
             path, cost = program.cheapest(np.where(happens, sign, 0.0))
@@ -123,9 +126,15 @@ class Incumbent:
         costs = _distance_costs(level.grid, control, self.rules)
         path, cost = paths.cheapest(costs)
         if self.rules.violation(listed(level.grid[path], self.rules.horizon)):
-            path, cost = Formulation(paths, self.settings.subproblem_solver).cheapest(costs)
-        if cost < np.inf:
+            path, cost = Formulation(paths, self.solve_milp).cheapest(costs)
+        if np.isfinite(cost):
             self.polish(level.grid[path])
+
+    def solve_milp(self, program: milp.Program) -> milp.Solution:
+        """On one rank, and within the time limit once there is a schedule to return."""
+        limit = self.monitor.seconds_left() if self.times else None
+        solver = self.settings.subproblem_solver
+        return self.monitor.team.on_root(lambda: milp.solve(program, solver, time_limit=limit))
 
     def state(self) -> dict[str, Any]:
         return {"times": self.times, "tracking": self.tracking}
@@ -155,7 +164,8 @@ class Incumbent:
         if self.free_times:
             message += " The lower bound rests on an estimate between the grid's points."
         error_estimate = None
-        if (check := problem.verify(control)) is not None:
+        # A batch queue kills soon after its warning, so an interrupted run must end quickly.
+        if status != "interrupted" and (check := problem.verify(control)) is not None:
             verified = check.stepped + check.estimate
             details |= {"verified_tracking": verified, "time_error_estimate": check.estimate}
             error_estimate = abs(verified - self.tracking)

@@ -17,6 +17,7 @@ from jumpset.methods.switching.incumbent import Incumbent
 from jumpset.methods.switching.level import Level
 
 _MOST_PATHS = 400
+_DIVE_DEPTH = 60
 #: A node is branched once `_PATIENCE` rounds of cuts close less than 2 % of its gap.
 _CUTTING_ROUNDS, _PATIENCE = 40, 3
 _FRACTIONAL = 1e-4
@@ -87,6 +88,23 @@ def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Rel
     )
 
 
+def dive(level: Level, best: Incumbent) -> None:
+    """Look for schedules along one branch, always into the child with the lower bound."""
+    children, hint = [Fixings.root(level.rules)], None
+    for depth in range(_DIVE_DEPTH):
+        solved = [node for child in children if (node := by_mixing(level, child, hint, best))]
+        if not solved:
+            return
+        leader = min(solved, key=lambda node: node.bound)
+        children, hint = leader.children, leader.hint
+        last = not children or leader.bound >= best.cutoff
+        if last or depth % 5 == 0:
+            for guess in leader.guesses:
+                best.polish(guess)
+        if last:
+            return
+
+
 def _split_switching(
     level: Level, fixings: Fixings, paths: Paths, mixture: Mixture
 ) -> list[Fixings]:
@@ -117,7 +135,7 @@ def by_cutting(
     level: Level, fixings: Fixings, hint: Any, best: Incumbent, solver: str
 ) -> Relaxed | None:
     """Outer approximation. Branches on the value of a switch at some time."""
-    separator = Separator(level.lattice, fixings, best.settings.subproblem_solver)
+    separator = Separator(level.lattice, fixings, best.solve_milp)
     if (box := separator.paths.implied()) is None:
         return None
     fits = hint is not None and len(hint.control) == box[0].size

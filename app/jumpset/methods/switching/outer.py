@@ -1,5 +1,6 @@
 """Outer approximation of the convex hull of the feasible schedules."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,17 @@ from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.switching.incumbent import Incumbent, rules_for
 from jumpset.methods.switching.level import Level
+from jumpset.methods.switching.nodes import dive
 from jumpset.methods.switching.settings import OuterSettings, SwitchSettings
 
 #: The cuts have stalled once this many raise the relaxed objective by less than this share.
 _PATIENCE, _STALL = 10, 1e-4
-_ROUNDED = "The control is a feasible rounding of the relaxed one."
+_HEURISTIC = "The control is feasible, and comes from a heuristic."
 _MESSAGES = STOP_MESSAGES | {
     "gap_reached": "The control is within the gap of the lower bound.",
-    "converged": f"No violated cut was found. {_ROUNDED}",
-    "stalled": f"Further cuts hardly raise the bound. {_ROUNDED}",
-    "iteration_limit": f"The iteration limit was reached. {_ROUNDED}",
+    "converged": f"No violated cut was found. {_HEURISTIC}",
+    "stalled": f"Further cuts hardly raise the bound. {_HEURISTIC}",
+    "iteration_limit": f"The iteration limit was reached. {_HEURISTIC}",
 }
 
 
@@ -36,8 +38,8 @@ def outer_approximation(
     rules = rules_for(problem, control)
     alpha = problem.alpha if settings.alpha is None else settings.alpha
     level = Level.first(problem, rules, alpha, free_times=True)
-    best = Incumbent(problem, rules, settings, free_times=True)
-    separator = Separator(level.lattice, Fixings.root(rules), settings.subproblem_solver)
+    best = Incumbent(problem, rules, settings, monitor, free_times=True)
+    separator = Separator(level.lattice, Fixings.root(rules), best.solve_milp)
     separate = separator.naive if settings.relaxation == "naive" else separator.tailored
     shape = (len(rules.most), len(level.grid) - 1)
 
@@ -57,7 +59,7 @@ def outer_approximation(
         with monitor.timing("subproblem"):
             if values:
                 if not (cuts := separate(cutting.control.reshape(shape))):
-                    status = "converged"
+                    status = monitor.stop_reason() or "converged"
                     break
                 cutting = cutting.with_cuts(cuts)
             solver = SOLVERS[settings.node_solver]
@@ -80,6 +82,7 @@ def outer_approximation(
     if status not in STOP_MESSAGES:
         with monitor.timing("subproblem"):
             best.round(level, relaxed)
+            dive(replace(level, alpha=0.0), best)
     details = {
         "relaxed_objective": cutting.value - level.excess + best.constant,
         "cuts": len(cutting.bounds),

@@ -41,13 +41,14 @@ def branch_and_bound(
 ) -> Outcome:
     rules = rules_for(problem, control)
     level = Level.first(problem, rules, settings.alpha or 0.0, settings.refine)
-    search = _Search(level, Incumbent(problem, rules, settings, settings.refine), settings)
+    best = Incumbent(problem, rules, settings, monitor, settings.refine)
+    search = _Search(level, best, settings)
     if (state := monitor.restored()) is None:
-        search.best.begin(level, start)
+        best.begin(level, start)
     else:
         search.restore(state)
 
-    best, tree = search.best, search.tree
+    tree = search.tree
     status, next_report = None, 0
     while status is None:
         with monitor.timing("subproblem"):
