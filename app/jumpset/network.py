@@ -145,7 +145,7 @@ def _lines(path: Path) -> Iterator[_Line]:
             row = next(csv.reader([spaced], delimiter=separator, skipinitialspace=True), [])
         except csv.Error as error:
             raise InputError(f"{place} cannot be read: {error}.") from None
-        fields = []
+        fields: list[str] = []
         for field in map(str.strip, row):
             if field.startswith("#") and not fields:
                 break

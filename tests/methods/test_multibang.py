@@ -102,6 +102,26 @@ def test_retreats_when_a_level_takes_too_many_steps():
     assert outcome.objective == pytest.approx(optimum(problem, RADIAL), rel=1e-7)
 
 
+def test_a_gamma_lost_in_rounding_errors_ends_a_run_whose_gap_is_closed():
+    problem = least_squares()
+    outcome = solve(problem, gamma_min=1e-25)
+    assert outcome.status == "converged" and outcome.iterations < 400
+    assert outcome.objective == pytest.approx(optimum(problem, RADIAL), rel=1e-9)
+
+
+def test_a_steep_convex_objective_that_is_not_quadratic():
+    problem = least_squares()
+    square, slope, action = problem.value, problem.gradient, problem.hessian_action
+    problem.value = lambda u: 1e4 * square(u) ** 2
+    problem.gradient = lambda u: 2e4 * square(u) * slope(u)
+    problem.hessian_action = lambda u, d: (
+        2e4 * (square(u) * action(u, d) + np.vdot(slope(u), d) * slope(u))
+    )
+    outcome = solve(problem)
+    assert outcome.status == "converged"
+    assert outcome.lower_bound == pytest.approx(outcome.objective, rel=1e-8)
+
+
 def test_failed_trial_solves_are_rejected():
     problem, calls = least_squares(), iter(range(10**6))
     gradient = problem.gradient

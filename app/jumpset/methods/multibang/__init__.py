@@ -107,7 +107,7 @@ def _message(status: str, path: Path, cell_count: int, convex: bool) -> str:
         f"allowed values, by at most {level['largest_distance']:.2g}."
     )
     if status == "converged":
-        return f"The continuation reached its last γ. Its solution {found}"
+        return f"The continuation is complete. Its last solution {found}"
     return f"Newton's method failed for smaller γ. The last solution found {found}"
 
 

@@ -20,6 +20,7 @@ _SHORTEST_STRIDE = 1 / 64
 # How far γ is raised, and how often, if not even the first level can be solved.
 _RAISE_POSITIONS = 4
 _MAX_RAISES = 10
+_CLOSED_GAP = 1e-9
 
 
 @dataclass
@@ -41,14 +42,18 @@ class Path:
     #: The figures of each level solved.
     levels: list[dict[str, Any]] = field(default_factory=list)
 
+    @property
+    def gap_is_closed(self) -> bool:
+        if self.lower_bound is None:
+            return False
+        objective = self.levels[-1]["objective"]
+        return objective - self.lower_bound <= _CLOSED_GAP * abs(objective)
+
 
 class Continuation:
     def __init__(self, newton: Newton, settings: MultibangSettings, monitor: Monitor) -> None:
         self.newton, self.settings, self.monitor = newton, settings, monitor
         self.objective, self.envelope = newton.objective, newton.envelope
-        # With a convex objective every step makes progress, which a retreat would throw away.
-        most_steps = settings.max_newton_steps or (1000 if self.objective.convex else 50)
-        self._levels = LevelSolver(newton, most_steps)
 
     def follow(self, start: Floats) -> tuple[Path, str]:
         """The path as far as it got, and the status that says why it ends there."""
@@ -66,6 +71,11 @@ class Continuation:
             except Stopped as stopped:
                 return path, stopped.args[0]
             except SolveError as error:
+                if path.gap_is_closed:
+                    self.monitor.note(
+                        "A smaller γ is lost in rounding errors, and could gain nothing."
+                    )
+                    break
                 if not self._retreat(path, self.settings.gamma(target), error):
                     return path, "stalled"
                 continue
@@ -98,15 +108,22 @@ class Continuation:
         whole = math.floor(path.position) + 1
         return whole if path.retreats > _MAX_RETREATS else min(path.position + path.stride, whole)
 
+    def _most_steps(self, path: Path) -> int:
+        # With a convex objective every step makes progress, which a retreat would throw away.
+        patient = (
+            self.objective.convex and path.levels and not (path.retreats or path.gap_is_closed)
+        )
+        return self.settings.max_newton_steps or (300 if patient else 50)
+
     def _advance(self, path: Path, current: Iterate, position: float) -> Iterate:
         """Solve the level at `position` and add it to `path`, which a failure leaves as it was."""
         gamma, counts = self.settings.gamma(position), self.newton.solver.counts
-        before = counts.total()
+        before, levels = counts.total(), LevelSolver(self.newton, self._most_steps(path))
         if path.retreats > _MAX_RETREATS:
-            solved = self._levels.descend(current, gamma)
+            solved = levels.descend(current, gamma)
         else:
             downhill = bool(path.levels) and not self.objective.convex
-            solved = self._levels.solve(current, gamma, downhill)
+            solved = levels.solve(current, gamma, downhill)
         steps = counts.total() - before
         bound = self._lower_bound(solved) if self.objective.convex else None
         control, penalties = self.envelope.confine(solved.control, solved.faces)
@@ -122,7 +139,7 @@ class Continuation:
         path.position, path.solves = position, dict(counts)
         if position % 1 == 0:
             path.retreats = 0
-        if 2 * steps <= self._levels.most_steps or path.retreats == 0:
+        if 2 * steps <= levels.most_steps or path.retreats == 0:
             path.stride = min(1.0, 2 * path.stride)
         if bound is not None:
             path.lower_bound = bound if path.lower_bound is None else max(bound, path.lower_bound)

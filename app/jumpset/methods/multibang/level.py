@@ -1,5 +1,6 @@
 """Solving the regularized problem at one γ, from the solution at another."""
 
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -17,11 +18,12 @@ class Stopped(Exception):
     """The monitor gave a reason to stop, which is the argument."""
 
 
+@dataclass(frozen=True)
 class LevelSolver:
     """Its methods raise `SolveError` if they fail, and `Stopped` if the run must end."""
 
-    def __init__(self, newton: Newton, most_steps: int) -> None:
-        self.newton, self.most_steps = newton, most_steps
+    newton: Newton
+    most_steps: int
 
     def solve(self, start: Iterate, gamma: float, downhill: bool) -> Iterate:
         """By Newton's method alone. With `downhill`, the solution must improve on `start`."""

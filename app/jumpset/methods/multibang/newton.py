@@ -100,7 +100,11 @@ class Newton:
         if full is not None and (length := self._dual_length(at, step, full, gamma)) is not None:
             trial = full if length == 1 else self._trial(at, length * step, gamma)
             if trial is not None:
-                return trial
+                # Only where q is nearly affine along the step may the residual grow.
+                expected = length * (full.duals - at.duals)
+                miss = np.abs(trial.duals - at.duals - expected).max()
+                if miss <= 0.1 * np.abs(expected).max() or self._norm(trial) < self._norm(at):
+                    return trial
         length, trial, norm = 1.0, full, self._norm(at)
         while trial is None or self._norm(trial) > (1 - 1e-4 * length) * norm:
             length /= 2
