@@ -135,15 +135,10 @@ def test_failed_trial_solves_are_rejected():
     assert solve(problem).objective == pytest.approx(optimum(problem, RADIAL), rel=1e-7)
 
 
-def failing_beyond(radius):
+def test_a_stalled_run_returns_its_last_level():
     problem = least_squares()
     gradient = problem.gradient
-    problem.gradient = lambda u: gradient(u) * (1 if np.abs(u).max() <= radius else np.nan)
-    return problem
-
-
-def test_a_stalled_run_returns_its_last_level():
-    problem = failing_beyond(0.6)
+    problem.gradient = lambda u: gradient(u) * (1 if np.abs(u).max() <= 0.6 else np.nan)
     outcome = solve(problem, max_newton_steps=4)
     gamma = outcome.details["gamma"]
     assert outcome.status == "stalled" and f"{gamma:.3g}" in outcome.message
@@ -152,8 +147,10 @@ def test_a_stalled_run_returns_its_last_level():
 
 
 def test_no_level_solved_is_an_error():
-    with pytest.raises(SolveError, match="solved no level"):
-        solve(failing_beyond(1e-20))
+    problem = least_squares()
+    problem.hessian_action = lambda u, d: d * np.nan
+    with pytest.raises(SolveError, match=r"solved no level.*`hessian_action` holds NaN"):
+        solve(problem, start=np.full((25, 2), 0.3))
 
 
 def test_goes_downhill_where_a_nonconvex_branch_ends():
