@@ -248,4 +248,5 @@ def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
             axes.loglog(*zip(*points, strict=True), marker="o", label=label)
             axes.legend()
     axes.set_xlabel("state unknowns")
+    axes.tick_params(axis="x", which="minor", labelrotation=45, labelsize="small")
     axes.grid(which="both", alpha=0.3)
