@@ -1,8 +1,8 @@
 """Error estimates, adaptive against uniform refinement, and a large 3D run.
 
-    python benchmarks/adaptivity.py [estimates] [l-shape] [fichera] [large] [--small]
+    python benchmarks/adaptivity.py [estimates] [l_shape] [fichera] [large]
 
-Without a section all are run. `--small` only checks the script.
+Without a section all are run.
 """
 
 import json
@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from common import BIN, table, timed_run, verdict
+from common import BIN, run_sections, table, timed_run, verdict
 
 # isort: split
 import numpy as np
@@ -22,7 +22,6 @@ import numpy as np
 import jumpset
 
 ROOT = Path(__file__).parents[1]
-SMALL = "--small" in sys.argv
 
 
 def value_and_correction(
@@ -45,9 +44,7 @@ def estimates() -> None:
     def smooth() -> Any:
         for name in ("poisson", "semilinear", "convected", "rough_data"):
             known = getattr(manufactured, name)
-            for shape, cells in [("rectangle", 16), ("rectangle", 64), ("box", 12)][
-                : 3 - 2 * SMALL
-            ]:
+            for shape, cells in [("rectangle", 16), ("rectangle", 64), ("box", 12)]:
                 mesh = jumpset.make_mesh(shape=shape, cells=cells)
                 unknowns, value, correction = value_and_correction(lambda m, f=known: f(m)[0], mesh)
                 yield row(
@@ -65,11 +62,11 @@ def estimates() -> None:
 
         model = runpy.run_path(str(ROOT / "forms" / "l_shape.py"))["model"]
         file = str(ROOT / "meshes" / "l-shape.msh")
-        graded = jumpset.make_mesh(file=file, refinements=1 if SMALL else 4)
+        graded = jumpset.make_mesh(file=file, refinements=4)
         for radius in 0.3 * 0.5 ** np.arange(10):
             graded = refine(graded, np.linalg.norm(geometry.midpoints(graded), axis=1) < radius)
         size, reference, _ = value_and_correction(model, graded, estimate=False)
-        for refinements in range(1 if SMALL else 4):
+        for refinements in range(4):
             mesh = jumpset.make_mesh(file=file, refinements=refinements)
             unknowns, value, correction = value_and_correction(model, mesh)
             name = f"L-shape, against {size:,} graded unknowns"
@@ -94,9 +91,7 @@ def against_uniform(run: str, uniform_dofs: int, adaptive_dofs: int, least_gain:
     """The reference is the corrected objective of the finest adaptive level."""
     limits = {"uniform": uniform_dofs, "dwr": adaptive_dofs}
     results = {
-        strategy: timed_run(
-            run, f"adapt.strategy={strategy}", f"adapt.max_dofs={limit // (30 if SMALL else 1)}"
-        )
+        strategy: timed_run(run, f"adapt.strategy={strategy}", f"adapt.max_dofs={limit}")
         for strategy, limit in limits.items()
     }
     finest = results["dwr"]["levels"][-1]
@@ -165,7 +160,7 @@ def timed_plain_solve(cells: int, ranks: int) -> dict[str, float]:
 
 
 def large() -> None:
-    cells = 8 if SMALL else 80
+    cells = 80
     settings = ["mesh.shape=box", f"mesh.cells={cells // 2}", "mesh.refinements=1"]
     # These compile the forms and kernels, which the timed runs then find in the caches.
     timed_plain_solve(4, 1)
@@ -197,19 +192,16 @@ def large() -> None:
     )
 
 
-SECTIONS = {
-    "estimates": estimates,
-    "l-shape": lambda: against_uniform("l-shape", 80_000, 60_000, 4),
-    "fichera": lambda: against_uniform("fichera", 80_000, 60_000, 2),
-    "large": large,
-}
+def l_shape() -> None:
+    against_uniform("l-shape", 80_000, 60_000, 4)
+
+
+def fichera() -> None:
+    against_uniform("fichera", 80_000, 60_000, 2)
+
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--plain"]:
         plain_solve(int(sys.argv[2]))
     else:
-        names = [name for name in sys.argv[1:] if name != "--small"]
-        if set(names) - set(SECTIONS):
-            raise SystemExit(__doc__)
-        for name in names or SECTIONS:
-            SECTIONS[name]()
+        run_sections(estimates, l_shape, fichera, large)

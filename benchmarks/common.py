@@ -1,4 +1,4 @@
-"""Timing whole runs and printing tables."""
+"""Timing whole runs, printing tables and choosing sections."""
 
 import json
 import os
@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,3 +55,12 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 
 def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Call the functions that the arguments name, or else all of them."""
+    by_name = {section.__name__: section for section in sections}
+    if not set(sys.argv[1:]) <= set(by_name):
+        raise SystemExit(f"Choose sections from: {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 import jumpset
-from common import table, timed_run, verdict
+from common import run_sections, table, timed_run, verdict
 from jumpset.control.ordering import hilbert_order
-from sections import run_sections
 
 SIDE = 256
 FIGURES = ["objective × 1e3", "gap × 1e6", "interface", "iterations", "seconds"]

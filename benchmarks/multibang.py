@@ -1,11 +1,11 @@
-"""Multibang control. Arguments select sections: map, elasticity, large, bloch, transport."""
+"""Multibang control: `python benchmarks/multibang.py [SECTION]...` (all sections by default)."""
 
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from common import table, timed_run, verdict  # isort: skip  (sets the thread counts)
+from common import run_sections, table, timed_run, verdict  # isort: skip  (sets the thread counts)
 
 import numpy as np
 
@@ -171,16 +171,5 @@ def transport():
     table("Transport", header, (transport_row(case, [1] * (3 + (case == "d"))) for case in "abcd"))
 
 
-SECTIONS = {
-    "map": regularized_map,
-    "elasticity": elasticity,
-    "large": large,
-    "bloch": bloch,
-    "transport": transport,
-}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(SECTIONS)}.")
-    for name in sys.argv[1:] or SECTIONS:
-        SECTIONS[name]()
+    run_sections(regularized_map, elasticity, large, bloch, transport)

@@ -7,8 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from common import table, timed_run, verdict
-from sections import run_sections
+from common import run_sections, table, timed_run, verdict
 
 # Baraldi and Manns, Table 2: the best objective of their methods, and the seconds of their SLIP.
 PUBLISHED = {

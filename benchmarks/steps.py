@@ -1,16 +1,15 @@
 """Quality and speed of the trust-region step.
 
-Usage: python benchmarks/steps.py [2d] [1d] [exact] [recorded]    (all four by default)
+Usage: python benchmarks/steps.py [grids] [lines] [exact] [from_runs]    (all four by default)
 """
 
 import csv
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from common import published, table, verdict
+from common import published, run_sections, table, verdict
 
 # isort: split
 import numpy as np
@@ -187,28 +186,36 @@ def recorded_rows() -> Iterator[list[Any]]:
         yield [name, *sizes, f"{mean:.2%}", ahead, f"{np.median(times):.3f}", verdict(mean >= 0.97)]
 
 
-SECTIONS = {
-    "2d": (
+def grids() -> None:
+    table(
         "Native step on the instances of Manns and Severitt, against their best known reductions",
         ["n", "instances", "mean share", "within 1 %", "median s", "wrong bounds", "target"],
-        grid_rows,
-    ),
-    "1d": (
+        grid_rows(),
+    )
+
+
+def lines() -> None:
+    table(
         "One-dimensional program on the instances of Severitt and Manns",
         ["n", "instances", "solved to the optimum", "longest s", "target"],
-        line_rows,
-    ),
-    "exact": (
+        line_rows(),
+    )
+
+
+def exact() -> None:
+    table(
         "Exact step with HiGHS at n = 32, against HiGHS on the plain formulation in this run",
         ["instances", "proven", "exact step s", "plain: proven until stopped", "plain s", "target"],
-        exact_rows,
-    ),
-    "recorded": (
+        exact_rows(),
+    )
+
+
+def from_runs() -> None:
+    table(
         "Native step on subproblems of SLIP runs, against HiGHS given 50 times as long in this run",
         ["run", "cells", "instances", "mean share", "native ahead", "median s", "target"],
-        recorded_rows,
-    ),
-}
+        recorded_rows(),
+    )
 
 
 def warm_up() -> None:
@@ -218,9 +225,5 @@ def warm_up() -> None:
 
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(SECTIONS):
-        raise SystemExit(__doc__)
     warm_up()
-    for section in sys.argv[1:] or SECTIONS:
-        title, header, rows = SECTIONS[section]
-        table(title, header, rows())
+    run_sections(grids, lines, exact, from_runs)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from common import published, table, timed_run, verdict
+from common import published, run_sections, table, timed_run, verdict
 
 TICKS = 320
 #: What every binary control of heat-switching pays: α/8.
@@ -130,10 +130,5 @@ def runs() -> None:
     table("Bundled runs at a gap of 1 %", FIGURES, rows)
 
 
-SECTIONS = {section.__name__: section for section in (thesis, hard, solvers, root, estimate, runs)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"No section {unknown.pop()}. Choose from: {', '.join(SECTIONS)}.")
-    for name in sys.argv[1:] or SECTIONS:
-        SECTIONS[name]()
+    run_sections(thesis, hard, solvers, root, estimate, runs)

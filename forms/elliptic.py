@@ -5,6 +5,7 @@ steepest descent". The target is interpolated into P1, which gives the paper's t
 """
 
 import numpy as np
+from dolfinx import fem
 from ufl import dot, dx, grad
 
 import jumpset
@@ -16,8 +17,6 @@ def wanted(x):
 
 
 def model(mesh, diffusion=1e-2):
-    from dolfinx import fem
-
     target = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     target.interpolate(wanted)
     return jumpset.Stationary(

@@ -61,3 +61,6 @@ echo "Installing jumpset and its dependencies (a minute or two)"
     fail "pip failed; its reason is above. If it found no wheel, this Python or C library is
 not one that the wheels are built for: remove .venv and try make install PYTHON=python3.12,
 or install beside your own DOLFINx as docs/installation.md describes."
+
+# pip leaves an editable package uncompiled, and some environments never write bytecode.
+.venv/bin/python -m compileall -q app

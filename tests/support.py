@@ -47,9 +47,10 @@ def set_flags(settings):
     return [part for setting in settings for part in ("--set", setting)]
 
 
-def run_cli(run, out, *settings, ranks=1):
+def run_cli(run, out, *settings, ranks=1, resume=False):
     """`jumpset run` with `KEY=VALUE` settings. It must succeed; returns result.json."""
-    done = cli("run", run, "--out", out, *set_flags(settings), ranks=ranks)
+    flags = [*set_flags(settings), *["--resume"] * resume]
+    done = cli("run", run, "--out", out, *flags, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads((Path(out) / "result.json").read_text())
 

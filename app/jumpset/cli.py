@@ -1,5 +1,7 @@
 """The `jumpset` command. Commands import what they need, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -159,6 +161,9 @@ def main() -> None:
     # Ranks fill the cores already, and the dense matrices here are too small for threads to pay.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Importing the libraries makes a million lasting objects, which are not worth rescanning.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         # With MPI started, no rank exits before rank 0 has had its say.

@@ -91,6 +91,8 @@ class LinearSolver:
 
     def update(self) -> None:
         """The entries of the matrix have changed."""
+        # In parallel, PETSc objects that Python has dropped are freed only on request.
+        PETSc.garbage_cleanup(self._matrix.comm)
         self._outdated = self._transposed_outdated = True
         self._symmetric: bool | None = None
         self._norm: float | None = None

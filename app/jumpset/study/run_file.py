@@ -78,7 +78,7 @@ def is_file_key(key: str) -> bool:
 
 def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested tables as one mapping with dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tables.items():
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")

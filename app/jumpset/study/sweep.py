@@ -1,6 +1,7 @@
 """A grid of settings, run into one table and one plot."""
 
 import csv
+import gc
 import io
 import itertools
 import json
@@ -91,6 +92,8 @@ def sweep(
             status = "refused" if isinstance(error, InputError) else "failed"
             row |= {"status": status, "message": str(error)}
         rows.append(row)
+        # A problem's matrices hang in reference cycles.
+        gc.collect()
         team.on_root(lambda: _write_table(folder, grid, rows))
         outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
         display.say(f"{number}/{len(cases)} {_caption(case, grid)}: {row['status']}, {outcome}")

@@ -168,7 +168,7 @@ def _run(walk: Walk, archive: Archive, compass: Compass, until: float, broad: bo
         compass.pull[axis] = compass.tension * math.exp(-8 * uniform(walk)) * pulls
     origin = _origin(walk, compass, sign)
 
-    def invite(node: int) -> None:
+    def invite(node: int | np.uint32) -> None:
         key = sign * (walk.marginal[node] + price * walk.lengths[node])
         for axis in range(len(compass.pull)):
             away = compass.positions[node, axis] - compass.positions[max(origin, 0), axis]
@@ -200,7 +200,7 @@ def _run(walk: Walk, archive: Archive, compass: Compass, until: float, broad: bo
             continue
         toggle(walk, node)
         walk.trail[steps] = node
-        steps, misses = steps + 1, 0
+        steps, misses = steps + 1, np.int64(0)
         compete(walk, archive, steps)
         score = walk.totals[CHANGE] + price * walk.totals[LENGTH]
         if score < lowest and 10 * abs(walk.totals[LENGTH] - begin) >= abs(until - begin):

@@ -1,0 +1,44 @@
+import pytest
+
+import jumpset
+from jumpset.study.checkpoint import read_checkpoint
+from jumpset.study.run_file import parse_settings
+from support import run_cli, signalled
+
+ELLIPTIC = ["elliptic", "mesh.cells=12"]
+HEAT = ["heat-switching", "mesh.cells=10"]
+# The run with its settings, the iteration in which it is killed, and the ranks that resume it.
+CASES = {
+    "slip": (["convection", "mesh.cells=12"], 4, 2),
+    "block-slip": (["convection", "mesh.cells=12"], 4, 1),
+    "btr": (ELLIPTIC, 4, 1),
+    "relax": (ELLIPTIC, 4, 1),
+    "cia": (ELLIPTIC, 4, 1),
+    "cia-btr": (ELLIPTIC, 4, 1),
+    "multibang": (["elasticity", "mesh.cells=6", "method.gamma_min=1e-4"], 8, 1),
+    "outer-approximation": ([*HEAT, "method.max_iterations=6"], 3, 1),
+    "branch-and-bound": (HEAT, 3, 1),
+    "adaptive": (["l-shape", "adapt.max_dofs=700"], 20, 2),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_killed_run_resumes_to_the_uninterrupted_objective(tmp_path, name):
+    (run, *settings), iteration, ranks = CASES[name]
+    if name != "adaptive":
+        settings.append(f"method.name={name}")
+    whole = jumpset.run(run, parse_settings(settings)).summary
+
+    assert signalled("SIGKILL", iteration, run, tmp_path, *settings).returncode == -9
+    assert not (tmp_path / "result.json").exists()
+    before = read_checkpoint(tmp_path).history
+    assert len(before) == iteration - 1
+    if ranks == 1:
+        resumed = jumpset.run(run, parse_settings(settings), out=tmp_path, resume=True).summary
+    else:
+        resumed = run_cli(run, tmp_path, *settings, ranks=ranks, resume=True)
+
+    assert resumed["status"] == whole["status"]
+    assert resumed["objective"] == pytest.approx(whole["objective"], rel=1e-8)
+    # A run that began again would repeat the first iteration.
+    assert resumed["history"][len(before)] | {"iteration": 1} != whole["history"][0]
