@@ -1,6 +1,5 @@
 """Laying a control mesh over the state mesh."""
 
-import dolfinx
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -9,7 +8,7 @@ from jumpset.control.cells import Cells
 from jumpset.errors import InputError
 from jumpset.fem import geometry
 from jumpset.fem.cell_graph import merge_cells, vertex_cells
-from jumpset.fem.mesh import Mesh, find_group
+from jumpset.fem.mesh import Mesh, find_group, function_space
 from jumpset.fem.projection import Projection
 from jumpset.mesh_settings import ControlMeshSettings
 
@@ -19,7 +18,7 @@ def control_projection(
 ) -> Projection:
     """The control cells that `settings` ask for, joined to `mesh`."""
     if settings.mesh == "vertices":
-        space = _control_space(mesh, ("Lagrange", 1), value_shape)
+        space = function_space(mesh, "Lagrange", 1, value_shape)
         cells, labels = vertex_cells(mesh, space)
         return Projection(cells, space, _selection(labels, len(cells)))
     inside = _in_region(mesh, settings.region)
@@ -59,14 +58,8 @@ def _cellwise(
     mesh: Mesh, cells: Cells, shares: csr_array, value_shape: tuple[int, ...]
 ) -> Projection:
     """`shares` has a row for each local cell."""
-    space = _control_space(mesh, ("DG", 0), value_shape)
+    space = function_space(mesh, "DG", 0, value_shape)
     return Projection(cells, space, shares[np.argsort(space.dofmap.list[:, 0])])
-
-
-def _control_space(
-    mesh: Mesh, element: tuple[str, int], value_shape: tuple[int, ...]
-) -> dolfinx.fem.FunctionSpace:
-    return dolfinx.fem.functionspace(mesh, (*element, value_shape) if value_shape else element)
 
 
 def _selection(labels: Indices, count: int) -> csr_array:

@@ -17,9 +17,8 @@ from jumpset.fem.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.discrete import StationaryProblem
 from jumpset.fem.forms import assemble_into, compile_form
 from jumpset.fem.linear import LinearSolver
-from jumpset.fem.mesh import Mesh
+from jumpset.fem.mesh import Mesh, function_space
 from jumpset.fem.refinement import refine
-from jumpset.fem.state import lagrange_space
 from jumpset.fem.stationary import Stationary
 from jumpset.fem.user_forms import user_form
 from jumpset.settings import SolverSettings
@@ -37,7 +36,7 @@ class Enrichment:
 
     def __init__(self, problem: StationaryProblem, describe: Describe) -> None:
         model, self._coarse = problem.model, problem.equation
-        self.space = lagrange_space(model.mesh, model.degree + 1, model.shape)
+        self.space = function_space(model.mesh, "Lagrange", model.degree + 1, model.shape)
         self.state, self.adjoint = (dolfinx.fem.Function(self.space) for _ in range(2))
         self.prolongation = _prolongation(self._coarse.space, self.space)
 
@@ -216,7 +215,7 @@ def with_more_points(form: ufl.Form) -> ufl.Form:
 
 def _raise_degree(mesh: Mesh, finer: Function) -> Function:
     degree = finer.ufl_element().embedded_subdegree + 1
-    richer = dolfinx.fem.Function(lagrange_space(mesh, degree, finer.ufl_shape))
+    richer = dolfinx.fem.Function(function_space(mesh, "Lagrange", degree, finer.ufl_shape))
     cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
     lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
     places = dolfinx.fem.create_interpolation_data(

@@ -79,6 +79,12 @@ def as_mesh(mesh: object) -> Mesh:
     raise InputError(f"Expected a jumpset or DOLFINx mesh, not {type(mesh).__name__}.")
 
 
+def function_space(
+    mesh: dolfinx.mesh.Mesh, family: str, degree: int, shape: tuple[int, ...]
+) -> dolfinx.fem.FunctionSpace:
+    return dolfinx.fem.functionspace(mesh, (family, degree, shape) if shape else (family, degree))
+
+
 def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:
     groups = [group for group in mesh._groups if group.dim == dim]
     if found := _matching(groups, key):

@@ -11,7 +11,7 @@ from jumpset.arrays import Floats, Indices
 from jumpset.fem import geometry
 from jumpset.fem.cell_graph import labels_across
 from jumpset.fem.mesh import Mesh
-from jumpset.fem.pictures import field_picture
+from jumpset.fem.pictures import field_picture, slicing_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,8 +39,7 @@ def mesh_picture(mesh: Mesh, labels: Indices | None = None) -> Callable[["Figure
         widest = np.sort(np.argsort(lower - upper, kind="stable")[:2])
         views = [("", widest, points[facets])]
     else:
-        # Just off the middle, where meshes tend to have a plane of facets.
-        middle = lower + 0.5013 * (upper - lower)
+        middle = slicing_point(lower, upper)
         views = [
             (
                 f"{'xyz'[axis]} = {middle[axis]:.2g}",

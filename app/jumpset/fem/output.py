@@ -6,7 +6,6 @@ from pathlib import Path
 import dolfinx
 
 from jumpset.errors import InputError
-from jumpset.fem.state import lagrange_space
 
 
 def field_file(path: Path, mesh: dolfinx.mesh.Mesh) -> dolfinx.io.XDMFFile:
@@ -27,7 +26,7 @@ def storable(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
     degree = space.mesh.ufl_domain().ufl_coordinate_element().degree
     if space.ufl_element().degree == degree and not space.ufl_element().discontinuous:
         return function
-    nodal = dolfinx.fem.Function(lagrange_space(space.mesh, degree, space.value_shape))
+    nodal = dolfinx.fem.Function(function_space(space.mesh, "Lagrange", degree, space.value_shape))
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     nodal.name = function.name

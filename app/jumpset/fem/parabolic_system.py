@@ -17,7 +17,7 @@ from jumpset.errors import InputError, SolveError
 from jumpset.fem.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.forms import assemble_into, assemble_number, compile_form, interpolate
 from jumpset.fem.linear import LinearSolver
-from jumpset.fem.state import lagrange_space
+from jumpset.fem.mesh import function_space
 from jumpset.fem.structure import degree_in
 from jumpset.fem.user_forms import user_form
 from jumpset.parallel import Team
@@ -46,7 +46,7 @@ class ParabolicSystem:
             )
         self.model, self._settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
-        self.space = lagrange_space(model.mesh, model.degree, model.shape)
+        self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
         self._time = _Time(model.mesh, 0.0)
         state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
         self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))

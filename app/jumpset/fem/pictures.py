@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
+from jumpset.fem.geometry import bounding_box
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,11 @@ class Raster:
     title: str
 
 
+def slicing_point(lower: Floats, upper: Floats) -> Floats:
+    """Just off the middle of a box, where meshes tend to have a plane of facets."""
+    return lower + 0.5013 * (upper - lower)
+
+
 def rasters(function: dolfinx.fem.Function) -> list[Raster]:
     """One raster in 1D and 2D, and the three middle slices in 3D. Collective; filled on rank 0.
 
@@ -36,11 +42,8 @@ def rasters(function: dolfinx.fem.Function) -> list[Raster]:
     """
     mesh = function.function_space.mesh
     dim = mesh.topology.dim
-    nodes = mesh.geometry.x
-    lower = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
-    # Just off the middle, where meshes tend to have a plane of facets.
-    middle = lower + 0.5013 * (upper - lower)
+    lower, upper = bounding_box(mesh.comm, mesh.geometry.x)
+    middle = slicing_point(lower, upper)
     result = []
     for axes in itertools.combinations(range(dim), min(dim, 2)):
         sides = (upper - lower)[list(axes)]

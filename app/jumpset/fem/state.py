@@ -1,6 +1,6 @@
 """The state equation, its linearization and its adjoint."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -12,7 +12,7 @@ from jumpset.errors import InputError
 from jumpset.fem.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.forms import compile_form
 from jumpset.fem.linear import LinearSolver
-from jumpset.fem.mesh import Mesh
+from jumpset.fem.mesh import function_space
 from jumpset.fem.newton import Newton
 from jumpset.fem.structure import degree_in
 from jumpset.fem.user_forms import user_form
@@ -21,11 +21,6 @@ from jumpset.settings import SolverSettings
 
 if TYPE_CHECKING:
     from jumpset.fem.stationary import Stationary
-
-
-def lagrange_space(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
-    element: Any = ("Lagrange", degree, shape) if shape else ("Lagrange", degree)
-    return dolfinx.fem.functionspace(mesh, element)
 
 
 class StateEquation:
@@ -40,7 +35,7 @@ class StateEquation:
     ) -> None:
         self.mesh, self.control = model.mesh, control
         self.degree = degree or model.degree
-        self.space = lagrange_space(self.mesh, self.degree, model.shape)
+        self.space = function_space(self.mesh, "Lagrange", self.degree, model.shape)
         self.state = dolfinx.fem.Function(self.space, name="state")
         self.adjoint = dolfinx.fem.Function(self.space, name="adjoint")
         self.bcs = dirichlet_conditions(self.mesh, self.space, model.dirichlet)

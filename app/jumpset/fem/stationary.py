@@ -14,7 +14,7 @@ from jumpset.fem.control_mesh import control_projection
 from jumpset.fem.dirichlet import Dirichlet
 from jumpset.fem.discrete import StationaryProblem
 from jumpset.fem.forms import interpolate
-from jumpset.fem.mesh import Mesh, as_mesh
+from jumpset.fem.mesh import Mesh, as_mesh, function_space
 from jumpset.fem.state import StateEquation
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
@@ -56,8 +56,7 @@ class Stationary:
     def state(self, control: Any) -> dolfinx.fem.Function:
         """The state for a number, a vector or a UFL expression, taken at the cells' midpoints."""
         shape = control.ufl_shape if hasattr(control, "ufl_shape") else np.shape(control)
-        space = dolfinx.fem.functionspace(self.mesh, ("DG", 0, shape) if shape else ("DG", 0))
-        function = dolfinx.fem.Function(space)
+        function = dolfinx.fem.Function(function_space(self.mesh, "DG", 0, shape))
         interpolate(function, control)
         equation = StateEquation(self, function, SolverSettings())
         equation.solve()
