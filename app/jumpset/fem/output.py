@@ -6,6 +6,7 @@ from pathlib import Path
 import dolfinx
 
 from jumpset.errors import InputError
+from jumpset.fem.mesh import function_space
 
 
 def field_file(path: Path, mesh: dolfinx.mesh.Mesh) -> dolfinx.io.XDMFFile:
