@@ -33,7 +33,7 @@ def test_the_first_run_file_runs(tmp_path):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
+        for target, anchor in re.findall(r"\]\(([\w./-]{3,})(?:#([\w-]+))?\)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)

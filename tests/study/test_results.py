@@ -131,6 +131,21 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(stored, tmp_path, monkeypa
     assert jumpset.run(RUN, out=tmp_path, resume=True).objective == stored[1].objective
 
 
+def test_a_failure_to_write_the_fields_keeps_the_result(tmp_path):
+    def fail(folder, control):
+        raise RuntimeError("Failed to flush HDF5 file.")
+
+    problem = model(jumpset.Cells.grid(8))
+    problem.write_fields = fail
+    with pytest.raises(jumpset.InputError, match="fields cannot be written"):
+        jumpset.solve(problem, control={"values": [0, 1]}, out=tmp_path)
+    kept = jumpset.load(tmp_path)
+    del problem.write_fields
+    resumed = jumpset.solve(problem, control={"values": [0, 1]}, out=tmp_path, resume=True)
+    assert resumed.objective == kept.objective
+    assert (tmp_path / "report.html").exists()
+
+
 def test_an_unwritable_folder_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(jumpset.InputError, match="cannot be written"):

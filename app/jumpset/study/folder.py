@@ -1,12 +1,15 @@
 """The folder that a run writes to."""
 
 import itertools
+import os
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from jumpset.errors import InputError
+from jumpset.errors import InputError, SolveError
 from jumpset.methods.method import Outcome
 from jumpset.parallel import Team
 from jumpset.problem import Problem
@@ -83,6 +86,9 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
 
     def prepare() -> None:
         with writing(staging):
+            # These belong to the result that has just been replaced.
+            for name in (REPORT_FILE, "fields.xdmf", "fields.h5", "fields.vtu"):
+                (folder / name).unlink(missing_ok=True)
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
 
@@ -95,6 +101,29 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
             staging.rmdir()
 
     team.on_root(prepare)
-    if hasattr(problem, "write_fields"):
-        problem.write_fields(staging, result.control)
+    try:
+        if hasattr(problem, "write_fields"):
+            with _library_errors_hidden():
+                problem.write_fields(staging, result.control)
+    except SolveError:
+        raise
+    except (InputError, RuntimeError, OSError) as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise InputError(
+            f"The fields cannot be written to {folder}. The control and result.json are there. "
+            "Free some space, then repeat the command with --resume."
+        ) from error
     team.on_root(publish)
+
+
+@contextmanager
+def _library_errors_hidden() -> Iterator[None]:
+    """HDF5 prints pages of its own when the disk is full."""
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "w") as void:
+            os.dup2(void.fileno(), 2)
+            yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)

@@ -8,7 +8,6 @@ import math
 import re
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -94,10 +93,9 @@ def _call(function: Callable[..., Any], *domain: Any, **arguments: Any) -> Any:
 
 def _import_function(path: Path) -> Callable[..., Any]:
     source = read_text(path, "model file")
-    if re.search(r"\b(dolfinx|petsc4py|ufl)\b", source):
+    if re.search(r"^(import|from) +(dolfinx|petsc4py|ufl)\b", source, re.MULTILINE):
         # The DOLFINx wheel loads only in the order that jumpset.fem keeps.
-        with suppress(InputError):
-            importlib.import_module("jumpset.fem")
+        importlib.import_module("jumpset.fem")
     # Numba's cache finds a function again by its module's name, so the name must be stable.
     name = f"jumpset_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
     specification = importlib.util.spec_from_loader(name, loader=None, origin=str(path))

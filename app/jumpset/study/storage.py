@@ -78,7 +78,11 @@ def plain(item: Any) -> Any:
 
 
 def check_format(version: Any, path: Path) -> None:
-    if type(version) is not int or version != FORMAT:
+    if type(version) is not int:
+        raise InputError(
+            f"{path}: format must be a whole number such as {FORMAT}, not {version!r}."
+        )
+    if version != FORMAT:
         raise InputError(
             f"{path} has format {version!r}, and this jumpset reads format {FORMAT}. "
             "If a newer jumpset wrote it, upgrade."
