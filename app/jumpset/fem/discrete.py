@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats, finite_array
 from jumpset.errors import InputError, SolveError
@@ -48,8 +49,7 @@ class StationaryProblem:
             self.objective_form = objective = user_form(
                 "objective", model.objective, variables, model.mesh, model.degree
             )
-            if degree_in(objective, [control]) == degree_in(equation.residual, [control]) == 0:
-                raise InputError("Neither `residual` nor `objective` depends on the control w.")
+            _check_dependence({"residual": equation.residual, "objective": objective}, control)
             self._objective = compile_form(objective, model.mesh)
             self._slopes = [self.partial(objective, by, variables) for by in variables]
         self.state_dofs = equation.matrix.getSize()[0]
@@ -163,6 +163,19 @@ class StationaryProblem:
         return (
             value if math.isfinite(value) and size <= _LARGEST_CANCELLATION * abs(value) else None
         )
+
+
+def _check_dependence(forms: dict[str, ufl.Form], control: dolfinx.fem.Function) -> None:
+    dependent = {name: form for name, form in forms.items() if degree_in(form, [control]) > 0}
+    if not dependent:
+        raise InputError("Neither `residual` nor `objective` depends on the control w.")
+    for name, form in dependent.items():
+        if expand_derivatives(ufl.derivative(form, control)).empty():
+            raise InputError(
+                f"The model's `{name}` depends on the control w only through a condition, so its "
+                "derivative is zero and no method could see what a change does. Interpolate "
+                "between the values: a + (b - a) * w for conditional(w > 0.5, b, a)."
+            )
 
 
 def _finite(what: str, array: Floats) -> Floats:

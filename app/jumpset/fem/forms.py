@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
-from jumpset.fem.mesh import Mesh, find_group
+from jumpset.fem.mesh import Group, Mesh, find_group
 from jumpset.parallel import Team
 
 _INTEGRAL_TYPES = {
@@ -76,23 +76,20 @@ def assemble_into(vector: PETSc.Vec, form: dolfinx.fem.Form) -> Floats:
 
 
 def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
+    """Number the subdomains afresh: DOLFINx reads all numbers of a kind in one set of tags."""
     integrals: list[ufl.Integral] = []
     for kind in {integral.integral_type(): None for integral in form.integrals()}:
-        same_kind = form.integrals_by_type(kind)
-        own_tags = [part.subdomain_data() for part in same_kind if part.subdomain_data()]
-        numbers = {
-            int(number)
-            for part in same_kind
-            for number in np.atleast_1d(part.subdomain_id())
-            if not isinstance(number, str)
-        }
-        if own_tags:
-            data = own_tags[0]
-        elif numbers:
-            data = _Domains((number, _entities(mesh, kind, number)) for number in sorted(numbers))
-        else:
-            data = None
-        integrals.extend(part.reconstruct(subdomain_data=data) for part in same_kind)
+        domains, numbers = _Domains(), dict[tuple[int, int], int]()
+        for part in form.integrals_by_type(kind):
+            tags, own = part.subdomain_data(), part.subdomain_id()
+            if not isinstance(own, str):
+                keys = [(id(tags), int(number)) for number in np.atleast_1d(own)]
+                for key in keys:
+                    if key not in numbers:
+                        numbers[key] = len(domains)
+                        domains.append((numbers[key], _domain(mesh, kind, tags, key[1])))
+                own = tuple(numbers[key] for key in keys)
+            integrals.append(part.reconstruct(subdomain_id=own, subdomain_data=domains))
     return ufl.Form(integrals)
 
 
@@ -103,19 +100,38 @@ class _Domains(list[tuple[int, np.ndarray]]):
         return id(self)
 
 
-def _entities(mesh: Mesh, kind: str, number: int) -> np.ndarray:
+def _domain(mesh: Mesh, kind: str, tags: Any, number: int) -> np.ndarray:
+    """What to integrate over for `number`, of a measure's own `tags` or else of the groups."""
+    if isinstance(tags, list | tuple):
+        return dict(tags).get(number, np.empty(0, dtype=np.int32))
     topology = mesh.topology
     dim = topology.dim if kind == "cell" else topology.dim - 1
-    entities = np.sort(find_group(mesh, number, dim).entities).astype(np.int32)
+    group = find_group(mesh, number, dim) if tags is None else _tagged(mesh, tags, number, dim)
+    entities = np.sort(group.entities).astype(np.int32)
     topology.create_connectivity(topology.dim, dim)
     if kind == "exterior_facet":
         entities = np.intersect1d(entities, dolfinx.mesh.exterior_facet_indices(topology))
         if mesh.comm.allreduce(len(entities)) == 0:
             raise InputError(
-                f"The group {find_group(mesh, number, dim)} lies inside the domain, "
+                f"The group {group} lies inside the domain, "
                 f"where `ds` integrates nothing. Use ufl.dS({number})."
             )
     return dolfinx.fem.compute_integration_domains(_INTEGRAL_TYPES[kind], topology, entities)
+
+
+def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> Group:
+    if tags.topology is not mesh.topology._cpp_object:
+        raise InputError(
+            "A measure's tags belong to another mesh. "
+            "Make them from the mesh that the model is given, or use its groups."
+        )
+    if tags.dim != dim:
+        raise InputError(f"A measure's tags have dimension {tags.dim}, where it needs {dim}.")
+    present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    if number not in present:
+        listed = ", ".join(map(str, present)) or "none"
+        raise InputError(f"A measure's tags have no number {number}. They have: {listed}.")
+    return Group(None, number, dim, tags.find(number))
 
 
 def _compile[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:

@@ -200,7 +200,11 @@ class LinearSolver:
             self._matrix.mult(probe, image)
             self._matrix.multTranspose(probe, self._residual)
             self._residual.axpy(-1.0, image)
-            self._symmetric = bool(self._residual.norm() <= 1e-14 * image.norm())
+            # Row by row: in the model's units, Dirichlet or penalty rows may dwarf all others.
+            self._matrix.getDiagonal(probe)
+            scale = np.abs(probe.array) + np.abs(image.array)
+            self._residual.array[:] = np.abs(self._residual.array) > 1e-13 * scale
+            self._symmetric = bool(self._residual.norm() == 0)
         return self._symmetric
 
     def _transposed_solver(self) -> "LinearSolver":

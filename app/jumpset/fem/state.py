@@ -69,7 +69,7 @@ class StateEquation:
             self._correction = dolfinx.fem.Function(self.space)
         else:
             self._residual = VectorForm(self.residual, self.space, [self.state, control], self.mesh)
-            self._newton = Newton(self, solver.newton_options)
+            self._newton = Newton(self, self._lift, solver.newton_options)
 
     def solve(self) -> None:
         """Bring `state` in line with `control`, or raise `SolveError`."""
@@ -78,7 +78,7 @@ class StateEquation:
             self.solve_linearized(self.residual_vector(), self._correction)
             self.state.x.array[:] = self._lift.x.array - self._correction.x.array
         else:
-            self._newton.solve(fallback=self._lift)
+            self._newton.solve()
 
     def moved(self) -> None:
         """`state` or `control` has changed."""
