@@ -64,6 +64,8 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
     slices = rasters(function)
 
     def draw(figure: "Figure") -> None:
+        from matplotlib.colors import Normalize
+
         is_vector = slices[0].values.shape[-1] > 1
         images = [
             np.linalg.norm(part.values, axis=-1) if is_vector else part.values[..., 0]
@@ -79,9 +81,11 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
             return
         seen = np.unique(np.concatenate([image[np.isfinite(image)] for image in images]))
         low, high = (seen[0], seen[-1]) if len(seen) else (0.0, 1.0)
+        # The colour bar widens a scale of one value, and all panels must follow it.
+        scale = Normalize(low, high)
         for panel, part, image in zip(panels, slices, images, strict=True):
             shown = panel.imshow(
-                image, origin="lower", extent=part.extent, vmin=low, vmax=high, interpolation="none"
+                image, origin="lower", extent=part.extent, norm=scale, interpolation="none"
             )
             horizontal, vertical = (_AXIS_NAMES[axis] for axis in part.axes)
             panel.set(title=part.title, xlabel=horizontal, ylabel=vertical)
