@@ -146,6 +146,14 @@ def test_a_stalled_run_returns_its_last_level():
     assert found == pytest.approx(optimum(problem, RADIAL, gamma=gamma), rel=1e-9)
 
 
+def test_a_complete_continuation_says_how_far_it_may_be_from_the_optimum():
+    problem = least_squares()
+    early, late = (solve(problem, gamma_min=gamma) for gamma in (10.0, 1e-8))
+    assert early.status == late.status == "converged"
+    assert f"at most {early.objective - early.lower_bound:.2g} above" in early.message
+    assert "method.gamma_min" in early.message and "method.gamma_min" not in late.message
+
+
 def test_no_level_solved_is_an_error():
     problem = least_squares()
     problem.hessian_action = lambda u, d: d * np.nan

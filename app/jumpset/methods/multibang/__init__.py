@@ -17,6 +17,8 @@ from jumpset.methods.multibang.settings import MultibangControl, MultibangSettin
 from jumpset.methods.multibang.systems import StepSolver
 from jumpset.problem import Problem
 
+_WIDE_GAP = 1e-3
+
 
 def multibang(
     problem: Problem,
@@ -106,6 +108,12 @@ def _message(status: str, path: Path, cell_count: int, convex: bool) -> str:
         f"γ = {level['gamma']:.3g}, with {level['off_values']:,} of {cell_count:,} cells off the "
         f"allowed values, by at most {level['largest_distance']:.2g}."
     )
+    if path.lower_bound is not None:
+        # γ is an absolute number, so a complete continuation can still be far from γ = 0.
+        excess = max(0.0, level["objective"] - path.lower_bound)
+        found += f" Its objective is at most {excess:.2g} above the least for γ = 0."
+        if status == "converged" and excess > _WIDE_GAP * abs(level["objective"]):
+            found += " A smaller method.gamma_min narrows that."
     if status == "converged":
         return f"The continuation is complete. Its last solution {found}"
     return f"Newton's method failed for smaller γ. The last solution found {found}"
