@@ -55,6 +55,13 @@ def test_free_times_reach_the_gap_and_no_finer_grid_beats_the_bound(kind):
     assert outcome.objective <= 1.02 * outcome.lower_bound
 
 
+@pytest.mark.parametrize("node_solver", ["simplicial", "newton", "admm"])
+def test_a_grid_of_one_step_matches_enumeration(node_solver):
+    problem, keys = small_problem(2, [0, 1]), {"max_switches": 2}
+    outcome = solve(problem, keys, gap=0.0, refine=False, node_solver=node_solver)
+    assert outcome.objective == pytest.approx(least_by_enumeration(problem, keys))
+
+
 def test_a_small_gap_refines_the_grid_and_every_node_solver_agrees():
     problem, keys = small_problem(1, FINE, target=HARD), {"max_switches": 2}
     reference = solve(problem, keys, gap=1e-5)

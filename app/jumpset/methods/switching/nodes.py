@@ -178,7 +178,8 @@ def _fix_value(
     if scores.max() < 0:
         return []
     # The middle of the largest doubtful stretch: a fixing at its edge would decide little.
-    mass = np.maximum(scores, 0.0).ravel() * np.tile(np.gradient(starts), len(scores)) + 1e-300
+    widths = np.gradient(starts) if len(starts) > 1 else np.ones(1)
+    mass = (np.maximum(scores, 0.0) * widths).ravel() + 1e-300
     breaks = np.diff(scores >= 0, prepend=False).ravel() | (scores.ravel() < 0)
     stretches = np.where(scores.ravel() >= 0, breaks.cumsum(), 0)
     members = np.flatnonzero(stretches == np.bincount(stretches, mass)[1:].argmax() + 1)
