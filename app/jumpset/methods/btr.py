@@ -21,7 +21,6 @@ from jumpset.problem import Problem
 
 
 class DescentSettings(LevelSettings):
-    acceptance: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     expansion: Annotated[float, Field(gt=0, le=1)] = 0.5
 
     @model_validator(mode="after")

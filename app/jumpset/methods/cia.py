@@ -22,7 +22,7 @@ from jumpset.integer.rounding import (
 from jumpset.methods.btr import DescentSettings, descend_from, integer_outcome
 from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
 from jumpset.methods.monitor import Monitor
-from jumpset.methods.relax import ITERATION_LIMIT, Gap, RelaxSettings, relaxation
+from jumpset.methods.relax import ITERATION_LIMIT, NO_BOUND, Gap, RelaxSettings, relaxation
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, Count, NoneByName
 
@@ -101,7 +101,7 @@ def _relax_and_round(
     if settings.rounding != "sur" and not rounding.optimal:
         message += " The rounding is an approximation: it is not proven best for its rule."
     if outcome.lower_bound is None:
-        message += " The problem is not known to be convex, so there is no lower bound."
+        message += NO_BOUND
     details = {"rounding_deviation": rounding.deviation, "rounding_optimal": rounding.optimal}
     return replace(outcome, status=status, message=message, details=outcome.details | details)
 

@@ -26,6 +26,7 @@ _MESSAGES = STOP_MESSAGES | {
     ),
     "iteration_limit": "The relaxation reached its iteration limit before method.gap.",
 }
+NO_BOUND = " The problem is not known to be convex, so there is no lower bound."
 # An objective that tends to zero has no relative gap, so this share of its fall stands in for it.
 _LEAST_SCALE = 1e-2
 _BLENDS = (0.03, 0.1, 0.3, 0.6)
@@ -146,7 +147,7 @@ def _solve(
     outcome = relaxation(problem, hull, settings, start, monitor)
     message = f"{outcome.message} The control may lie between the allowed values."
     if outcome.lower_bound is None:
-        message += " The problem is not known to be convex, so there is no lower bound."
+        message += NO_BOUND
     outcome = replace(outcome, control=hull.control(outcome.control), message=message)
     return with_bound(outcome, outcome.lower_bound)
 
