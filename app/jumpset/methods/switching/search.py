@@ -156,9 +156,12 @@ class _Search:
 def _draw_grid(grid: Floats, times: list[list[float]]) -> Callable[["Figure"], None]:
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
-        axes.stairs(np.diff(grid), grid, baseline=None)
+        steps = np.diff(grid)
+        axes.stairs(steps, grid, baseline=None)
         for time in (time for row in times for time in row):
             axes.axvline(time, color="gray", linestyle=":")
         axes.set(xlabel="time (dotted: switchings)", ylabel="step length", yscale="log")
+        # Without limits, a uniform grid would show its rounding errors.
+        axes.set_ylim(steps.min() / 2, steps.max() * 2)
 
     return draw
