@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "tests" / "models"
+FORMAT_1 = ROOT / "tests" / "stored" / "format-1"
 BIN = Path(sys.executable).parent
 
 

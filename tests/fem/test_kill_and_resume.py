@@ -1,9 +1,11 @@
+import shutil
+
 import pytest
 
 import jumpset
 from jumpset.study.checkpoint import read_checkpoint
 from jumpset.study.run_file import parse_settings
-from support import run_cli, signalled
+from support import FORMAT_1, run_cli, signalled
 
 ELLIPTIC = ["elliptic", "mesh.cells=12"]
 HEAT = ["heat-switching", "mesh.cells=10"]
@@ -22,23 +24,40 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_killed_run_resumes_to_the_uninterrupted_objective(tmp_path, name):
-    (run, *settings), iteration, ranks = CASES[name]
-    if name != "adaptive":
-        settings.append(f"method.name={name}")
-    whole = jumpset.run(run, parse_settings(settings)).summary
+def run_and_settings(name):
+    run, *settings = CASES[name][0]
+    return run, settings if name == "adaptive" else [*settings, f"method.name={name}"]
 
-    assert signalled("SIGKILL", iteration, run, tmp_path, *settings).returncode == -9
-    assert not (tmp_path / "result.json").exists()
-    before = read_checkpoint(tmp_path).history
-    assert len(before) == iteration - 1
+
+def kill(name, folder):
+    run, settings = run_and_settings(name)
+    assert signalled("SIGKILL", CASES[name][1], run, folder, *settings).returncode == -9
+    assert not (folder / "result.json").exists()
+
+
+def assert_resumes_as_if_uninterrupted(name, folder, ranks):
+    run, settings = run_and_settings(name)
+    whole = jumpset.run(run, parse_settings(settings)).summary
+    before = read_checkpoint(folder).history
+    assert len(before) == CASES[name][1] - 1
     if ranks == 1:
-        resumed = jumpset.run(run, parse_settings(settings), out=tmp_path, resume=True).summary
+        resumed = jumpset.run(run, parse_settings(settings), out=folder, resume=True).summary
     else:
-        resumed = run_cli(run, tmp_path, *settings, ranks=ranks, resume=True)
+        resumed = run_cli(run, folder, *settings, ranks=ranks, resume=True)
 
     assert resumed["status"] == whole["status"]
     assert resumed["objective"] == pytest.approx(whole["objective"], rel=1e-8)
     # A run that began again would repeat the first iteration.
     assert resumed["history"][len(before)] | {"iteration": 1} != whole["history"][0]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_killed_run_resumes_to_the_uninterrupted_objective(tmp_path, name):
+    kill(name, tmp_path)
+    assert_resumes_as_if_uninterrupted(name, tmp_path, ranks=CASES[name][2])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_checkpoint_of_format_1_resumes(tmp_path, name):
+    shutil.copy(FORMAT_1 / "checkpoints" / f"{name}.npz", tmp_path / "checkpoint.npz")
+    assert_resumes_as_if_uninterrupted(name, tmp_path, ranks=1)

@@ -11,10 +11,9 @@ import jumpset
 from jumpset.study.checkpoint import read_checkpoint
 from jumpset.study.run_file import flattened
 from models.blur import model
-from support import MODELS, ROOT, signalled
+from support import FORMAT_1, MODELS, signalled
 
 RUN = MODELS / "blur.toml"
-FORMAT_1 = ROOT / "tests" / "stored" / "format-1"
 
 
 @pytest.fixture(scope="module")
