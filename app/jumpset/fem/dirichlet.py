@@ -5,14 +5,17 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 
-from jumpset.arrays import Indices
+from jumpset.arrays import Floats, Indices
 from jumpset.errors import InputError
-from jumpset.fem.forms import interpolate
+from jumpset.fem.data import call_at_points, interpolate
 from jumpset.fem.mesh import Mesh, boundary_facets
 
 #: A boundary's name or number, or a test of points, for each value.
 type Dirichlet = Mapping[Any, Any]
+
+_KEY = "A function used as a key of `dirichlet`"
 
 
 def dirichlet_conditions(
@@ -26,7 +29,7 @@ def dirichlet_conditions(
         if isinstance(value, list | tuple) and any(part is None for part in value):
             if (len(value),) != space.value_shape:
                 raise InputError(
-                    f"The Dirichlet value on {where!r} has {len(value)} components, "
+                    f"{_value_on(where)} has {len(value)} components, "
                     f"but the state has shape {space.value_shape}."
                 )
             for index, part in enumerate(value):
@@ -48,19 +51,38 @@ def fixed_dofs(conditions: list[dolfinx.fem.DirichletBC]) -> Indices:
     return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *owned]))
 
 
-def _facets(mesh: Mesh, where: str | int | Callable[[np.ndarray], np.ndarray]) -> Indices:
+def _facets(mesh: Mesh, where: str | int | Callable[[Floats], Any]) -> Indices:
+    if isinstance(where, ufl.core.expr.Expr | tuple):
+        raise InputError(
+            "A key of `dirichlet` is one boundary's name or number, or a test of points such as "
+            f"lambda x: x[0] < 1e-9. It cannot be {where}."
+        )
     if not callable(where):
         return boundary_facets(mesh, where)
-    facets = dolfinx.mesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where)
+
+    def holds(points: Floats) -> np.ndarray:
+        marks = np.asarray(call_at_points(where, points, _KEY))
+        if marks.size and (marks.dtype != bool or marks.shape not in ((), points.shape[1:])):
+            raise InputError(
+                f"{_KEY} must return true or false for each point, "
+                "as lambda x: np.isclose(x[0], 1) does."
+            )
+        return np.full(points.shape[1], marks, dtype=bool)
+
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, holds)
     if mesh.comm.allreduce(len(facets)) == 0:
-        raise InputError("A function used as a key of `dirichlet` holds on no boundary facet.")
+        raise InputError(
+            f"{_KEY} holds on no boundary facet. It must hold at all vertices of one, so it cannot "
+            "fix a single point. For facets inside the domain, name a group."
+        )
     return facets
 
 
 def _boundary_data(space: dolfinx.fem.FunctionSpace, where: Any, value: Any) -> Any:
     data = dolfinx.fem.Function(space)
-    try:
-        interpolate(data, value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The Dirichlet value on {where!r} cannot be used. {error}") from None
+    interpolate(data, value, _value_on(where))
     return data
+
+
+def _value_on(where: Any) -> str:
+    return f"The Dirichlet value on {'a test of points' if callable(where) else repr(where)}"

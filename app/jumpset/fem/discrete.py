@@ -50,6 +50,12 @@ class StationaryProblem:
                 "objective", model.objective, variables, model.mesh, model.degree
             )
             _check_dependence({"residual": equation.residual, "objective": objective}, control)
+            if _only_through_condition(objective, equation.state):
+                raise InputError(
+                    "The model's `objective` depends on the state y only through a condition, so "
+                    "its derivative is zero and no method could see what a change does. Use a "
+                    "smooth step such as tanh, or a penalty such as max_value(y - limit, 0)**2."
+                )
             self._objective = compile_form(objective, model.mesh)
             self._slopes = [self.partial(objective, by, variables) for by in variables]
         self.state_dofs = equation.matrix.getSize()[0]
@@ -106,6 +112,8 @@ class StationaryProblem:
         self.solve_state(control)
         if not self._adjoint_is_current:
             rhs = self._slopes[0].evaluate()
+            rhs.array[self.equation.fixed] = 0.0
+            _finite("objective's derivative by the state", np.array(rhs.norm()))
             self.equation.solve_linearized(rhs, self.equation.adjoint, transpose=True)
             self._adjoint_is_current = True
 
@@ -170,12 +178,17 @@ def _check_dependence(forms: dict[str, ufl.Form], control: dolfinx.fem.Function)
     if not dependent:
         raise InputError("Neither `residual` nor `objective` depends on the control w.")
     for name, form in dependent.items():
-        if expand_derivatives(ufl.derivative(form, control)).empty():
+        if _only_through_condition(form, control):
             raise InputError(
                 f"The model's `{name}` depends on the control w only through a condition, so its "
                 "derivative is zero and no method could see what a change does. Interpolate "
                 "between the values: a + (b - a) * w for conditional(w > 0.5, b, a)."
             )
+
+
+def _only_through_condition(form: ufl.Form, variable: dolfinx.fem.Function) -> bool:
+    depends = degree_in(form, [variable]) > 0
+    return depends and expand_derivatives(ufl.derivative(form, variable)).empty()
 
 
 def _finite(what: str, array: Floats) -> Floats:

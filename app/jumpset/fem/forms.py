@@ -22,7 +22,7 @@ from jumpset.errors import InputError, SolveError
 from jumpset.fem.mesh import Group, Mesh, find_group
 from jumpset.parallel import Team
 
-_INTEGRAL_TYPES = {
+INTEGRAL_TYPES = {
     "cell": IntegralType.cell,
     "exterior_facet": IntegralType.exterior_facet,
     "interior_facet": IntegralType.interior_facet,
@@ -32,30 +32,7 @@ _INTEGRAL_TYPES = {
 def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
     """Compile `form`, reading numbered measures such as `ds(3)` as the mesh's groups."""
     attached = _attach_groups(form, mesh)
-    return _compile(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
-
-
-def interpolate(function: dolfinx.fem.Function, value: Any) -> None:
-    """Set `function` to a number, a vector, a UFL expression or a function of the points."""
-    space = function.function_space
-    if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
-        value = np.reshape([value((0.0,), None, i) for i in np.ndindex(value.ufl_shape)], -1)
-    if isinstance(value, ufl.core.expr.Expr):
-        if value.ufl_shape != space.value_shape:
-            raise InputError(f"Got a value of shape {value.ufl_shape} for {space.value_shape}.")
-        points, comm = space.element.interpolation_points, space.mesh.comm
-        function.interpolate(
-            _compile(comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit))
-        )
-    elif callable(value):
-        function.interpolate(value)
-    elif any(isinstance(part, ufl.core.expr.Expr) for part in np.ravel(np.array(value, object))):
-        interpolate(function, ufl.as_vector(value))
-    elif np.size(value) in (1, space.dofmap.bs):
-        function.x.array.reshape(-1, space.dofmap.bs)[:] = np.ravel(value)
-    else:
-        raise InputError(f"Got the value {value!r} for a function of shape {space.value_shape}.")
-    function.x.scatter_forward()
+    return compiled(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
 
 
 def assemble_number(form: dolfinx.fem.Form, what: str) -> float:
@@ -109,14 +86,24 @@ def _domain(mesh: Mesh, kind: str, tags: Any, number: int) -> np.ndarray:
     group = find_group(mesh, number, dim) if tags is None else _tagged(mesh, tags, number, dim)
     entities = np.sort(group.entities).astype(np.int32)
     topology.create_connectivity(topology.dim, dim)
-    if kind == "exterior_facet":
-        entities = np.intersect1d(entities, dolfinx.mesh.exterior_facet_indices(topology))
-        if mesh.comm.allreduce(len(entities)) == 0:
+    if kind != "cell":
+        owned = entities[entities < topology.index_map(dim).size_local]
+        outside = np.intersect1d(owned, dolfinx.mesh.exterior_facet_indices(topology))
+        all_facets, on_boundary = mesh.comm.allreduce(np.array([len(owned), len(outside)]))
+        if kind == "exterior_facet":
+            entities = outside
+            if on_boundary == 0:
+                raise InputError(
+                    f"The group {group} lies inside the domain, "
+                    f"where `ds` integrates nothing. Use ufl.dS({number})."
+                )
+        elif on_boundary == all_facets:
             raise InputError(
-                f"The group {group} lies inside the domain, "
-                f"where `ds` integrates nothing. Use ufl.dS({number})."
+                f"The group {group} lies on the boundary, where `dS` integrates nothing. "
+                f"Use ufl.ds({number}). If it should lie inside, the mesh's parts do not share "
+                "their nodes there: join them, in Gmsh with BooleanFragments."
             )
-    return dolfinx.fem.compute_integration_domains(_INTEGRAL_TYPES[kind], topology, entities)
+    return dolfinx.fem.compute_integration_domains(INTEGRAL_TYPES[kind], topology, entities)
 
 
 def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> Group:
@@ -134,7 +121,7 @@ def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> G
     return Group(None, number, dim, tags.find(number))
 
 
-def _compile[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:
+def compiled[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:
     """Run a collective compilation, mending the cache if a killed run left it half written."""
     folder = Team(comm).on_root(_cache_folder)
     options = {"cache_dir": folder, "timeout": 2}

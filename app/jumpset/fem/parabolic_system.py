@@ -14,8 +14,9 @@ from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.data import interpolate
 from jumpset.fem.dirichlet import dirichlet_conditions, fixed_dofs
-from jumpset.fem.forms import assemble_into, assemble_number, compile_form, interpolate
+from jumpset.fem.forms import assemble_into, assemble_number, compile_form
 from jumpset.fem.linear import LinearSolver
 from jumpset.fem.mesh import function_space
 from jumpset.fem.structure import degree_in
@@ -25,11 +26,6 @@ from jumpset.settings import SolverSettings
 
 if TYPE_CHECKING:
     from jumpset.fem.parabolic import Parabolic
-
-
-class _Time(dolfinx.fem.Constant):
-    def __float__(self) -> float:
-        raise InputError("The time t is symbolic. Use ufl.cos, ufl.conditional and so on with it.")
 
 
 class ParabolicSystem:
@@ -47,7 +43,7 @@ class ParabolicSystem:
         self.model, self._settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
         self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
-        self._time = _Time(model.mesh, 0.0)
+        self._time = dolfinx.fem.Constant(model.mesh, 0.0)
         state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
         self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))
         conditions = dirichlet_conditions(model.mesh, self.space, model.dirichlet)
@@ -63,7 +59,12 @@ class ParabolicSystem:
             self.source = self._varying(self._form("source", model.source, self._time, test))
 
         def misfit(y: Any, t: Any) -> ufl.Form:
-            return model.norm(y if model.target is None else y - model.target(t))
+            if model.target is None:
+                return model.norm(y)
+            target = model.target(t)
+            return model.norm(
+                y - (ufl.as_tensor(target) if isinstance(target, list | tuple) else target)
+            )
 
         tracking = 0.5 * self._form("norm` or `target", misfit, state, self._time)
         if degree_in(tracking, [state]) != 2:
@@ -73,7 +74,7 @@ class ParabolicSystem:
         self.pull, self.constant = self._varying(pull), self._varying(tracking)
 
         start = dolfinx.fem.Function(self.space)
-        interpolate(start, model.initial)
+        interpolate(start, model.initial, "The model's `initial`")
         for condition in conditions:
             condition.set(start.x.array)
         self.initial = start.x.petsc_vec.array.copy()

@@ -1,5 +1,6 @@
 """A stationary optimal control problem, as its user describes it."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -11,9 +12,9 @@ import ufl
 from jumpset.arrays import Floats
 from jumpset.errors import InputError
 from jumpset.fem.control_mesh import control_projection
+from jumpset.fem.data import interpolate
 from jumpset.fem.dirichlet import Dirichlet
 from jumpset.fem.discrete import StationaryProblem
-from jumpset.fem.forms import interpolate
 from jumpset.fem.mesh import Mesh, as_mesh, function_space
 from jumpset.fem.state import StateEquation
 from jumpset.mesh_settings import ControlMeshSettings
@@ -52,12 +53,21 @@ class Stationary:
             raise InputError('`dirichlet` must map boundaries to values, as in {"boundary": 0.0}.')
         if not isinstance(self.degree, int) or not 1 <= self.degree <= MAX_DEGREE:
             raise InputError(f"`degree` must be from 1 to {MAX_DEGREE}, not {self.degree!r}.")
+        if not isinstance(self.convex, bool | np.bool_ | None):
+            raise InputError(f"`convex` must be True, False or None, not {self.convex!r}.")
+        in_residual, in_objective = _parameters(self.residual), _parameters(self.objective)
+        swapped = len(in_objective) > 1 and in_objective[1::-1] == in_residual[:2]
+        if swapped or in_residual[:3] == ["y", "v", "w"]:
+            raise InputError(
+                "The arguments are passed in order, not by name: "
+                "write residual=lambda y, w, v: ... and objective=lambda y, w: ..."
+            )
 
     def state(self, control: Any) -> dolfinx.fem.Function:
         """The state for a number, a vector or a UFL expression, taken at the cells' midpoints."""
         shape = control.ufl_shape if hasattr(control, "ufl_shape") else np.shape(control)
         function = dolfinx.fem.Function(function_space(self.mesh, "DG", 0, shape))
-        interpolate(function, control)
+        interpolate(function, control, "The control")
         equation = StateEquation(self, function, SolverSettings())
         equation.solve()
         return equation.state
@@ -68,3 +78,9 @@ class Stationary:
         """For jumpset's own use: the problem that methods see."""
         projection = control_projection(self.mesh, control_mesh, values.shape[1:])
         return StationaryProblem(self, projection, solver)
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    """The names of the parameters that take one argument each."""
+    listed = inspect.signature(function).parameters.values()
+    return [item.name for item in listed if item.kind is item.POSITIONAL_OR_KEYWORD]

@@ -1,0 +1,66 @@
+"""Finding misuses of a form's unknowns that leave no trace in the form itself."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import basix.ufl
+import ufl
+from ufl import classes as node
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from jumpset.errors import InputError
+
+USE_UFL = (
+    "A form's variables are symbolic. Use ufl.exp, ufl.conditional, ufl.max_value and so on, "
+    "not math, NumPy or Python's `if` and `max`."
+)
+
+
+def check_symbols(name: str, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    """Try `build` on stand-ins for the functions and constants among `arguments`.
+
+    On the real ones, math.exp(y) would never return, and grad(w) would silently be zero.
+    """
+    given = [item if isinstance(item, ufl.Argument) else _StandIn(item) for item in arguments]
+    form = None
+    # The call with the real arguments reports any other fault.
+    with suppress(Exception, SystemExit):
+        form = build(*given)
+    if any(isinstance(item, _StandIn) and item.was_evaluated for item in given):
+        raise InputError(f"The model's `{name}` asks for the number in a variable. {USE_UFL}")
+    if isinstance(form, ufl.Form) and any(
+        isinstance(term, node.CompoundDerivative) and _is_cellwise_control(term)
+        for part in form.integrals()
+        for term in unique_pre_traversal(part.integrand())
+    ):
+        raise InputError(
+            f"The model's `{name}` differentiates the control w, which is constant on each cell, "
+            'so the term would be zero. Use control.tv_weight, or control.mesh = "vertices".'
+        )
+
+
+class _StandIn(ufl.Coefficient):
+    """Of degree 1, so that UFL keeps its derivatives."""
+
+    def __init__(self, real: ufl.Coefficient | ufl.Constant) -> None:
+        domain = ufl.domain.extract_unique_domain(real)
+        cell, shape = domain.ufl_cell().cellname, real.ufl_shape or None
+        super().__init__(
+            ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1, shape=shape))
+        )
+        self.is_cellwise = isinstance(real, ufl.Coefficient) and real.is_cellwise_constant()
+        self.was_evaluated = False
+
+    def evaluate(self, *_: Any) -> NoReturn:
+        self.was_evaluated = True
+        raise TypeError("A symbol has no value.")
+
+
+def _is_cellwise_control(term: node.Expr) -> bool:
+    varying = [
+        item
+        for item in traverse_unique_terminals(term)
+        if not isinstance(item, node.MultiIndex | node.Label) and not item.is_cellwise_constant()
+    ]
+    return bool(varying) and all(isinstance(v, _StandIn) and v.is_cellwise for v in varying)
