@@ -78,6 +78,42 @@ def test_data_and_dynamics_reproduce_a_closed_form(rod):
     assert problem.value(np.ones(4)) == pytest.approx(exact + 0.005 / 8, rel=1e-5)
 
 
+def test_a_source_with_many_periods_is_resolved():
+    """y' + y = sin(ωt) from its periodic state."""
+    mesh, omega, days = jumpset.make_mesh(shape="interval", cells=1), 2 * pi, 40
+    model = jumpset.Parabolic(
+        mesh,
+        operator=lambda y, v: y * v * dx,
+        switches=[lambda v: v * dx],
+        source=lambda t, v: sin(omega * t) * v * dx,
+        initial=-omega / (1 + omega**2),
+        target=lambda t: 0.0,
+        horizon=days,
+        steps=2,
+    )
+    exact = days / (4 * (1 + omega**2))
+    assert discretized(model).tracking(np.zeros(2)) == pytest.approx(exact, rel=1e-3)
+
+
+def test_data_that_no_count_of_steps_resolves_are_refused(rod, monkeypatch):
+    monkeypatch.setattr("jumpset.fem.parabolic_reduction._DATA_STEPS", (7, 16))
+    model = replace(rod, target_times=None, target=lambda t: sin(16 * pi * t))
+    with pytest.raises(jumpset.SolveError, match="vary too quickly"):
+        discretized(model)
+
+
+def test_a_vector_target_may_be_a_tuple(rod):
+    model = jumpset.Parabolic(
+        rod.mesh,
+        operator=lambda y, v: dot(y, v) * dx,
+        switches=[lambda v: v[0] * dx],
+        target=lambda t: (t, 1),
+        shape=(2,),
+        steps=2,
+    )
+    assert discretized(model).tracking(np.zeros(2)) == pytest.approx(2 / 3, rel=1e-6)
+
+
 @pytest.mark.parametrize("name", ["rod", "stream"])
 def test_the_time_estimate_becomes_exact_under_refinement(name, request):
     problem = discretized(request.getfixturevalue(name))

@@ -14,8 +14,11 @@ from jumpset.fem.parabolic_system import ParabolicSystem
 
 #: The basis grows until a whole cycle of shifts changes no step response by more than this share.
 TOLERANCE = 1e-6
-#: The source and the target are sampled in the middle of this many equal steps.
-DATA_STEPS = 1024
+#: The source and the target are sampled in the middle of equal steps, until two of these counts
+#: agree. The first is prime, so that periodic data cannot look the same to it and the second.
+_DATA_STEPS = (331, 1024, 4096, 16384, 65536)
+#: The relative difference that counts as agreement, and the one that will do for the last count.
+_AGREEMENT, _LAST_AGREEMENT = 1e-3, 0.05
 _SHIFTS = (4.0, 60.0, 900.0, 13500.0)
 _MOST_CYCLES = 40
 
@@ -31,7 +34,7 @@ def reduced_response(system: ParabolicSystem) -> ModalResponse:
     target = padded(model.target_times or [[]] * len(model.switches), model.horizon)
     load, offset = None, 0.0
     if model.target is not None:
-        load, offset = _free_misfit(system, basis)
+        load, offset = _resolved_misfit(system, basis)
         load = load @ modes
     return ModalResponse(
         float(model.horizon), rates, inputs, modes.T @ weight @ modes, target, load, offset
@@ -79,28 +82,44 @@ def _projected(system: ParabolicSystem, matrix: object, basis: Floats) -> Floats
     return system.total(basis @ np.array([system.apply(matrix, row) for row in basis]).T)
 
 
-def _free_misfit(system: ParabolicSystem, basis: Floats) -> tuple[Floats, float]:
+def _resolved_misfit(system: ParabolicSystem, basis: Floats) -> tuple[Floats, float]:
     """With all switches off: the tracking term's gradient on each step, and the term itself."""
-    step = system.model.horizon / DATA_STEPS
-    loads, own, shared = np.empty((DATA_STEPS, len(basis))), 0.0, 0.0
-    for index, state in enumerate(_free_states(system, step)):
+    earlier = math.inf
+    for steps in _DATA_STEPS:
+        loads, term, of_zero = _free_misfit(system, basis, steps)
+        share = _LAST_AGREEMENT if steps == _DATA_STEPS[-1] else _AGREEMENT
+        # Where the free state meets the target, only the error of the steps is left to compare.
+        if abs(term - earlier) <= share * abs(term) + 1e-9 * of_zero:
+            return loads, term
+        earlier = term
+    raise SolveError(
+        f"The model's data or state vary too quickly for {steps:,} time steps. "
+        "Shorten `horizon`, or smooth `source` and `target` in time."
+    )
+
+
+def _free_misfit(system: ParabolicSystem, basis: Floats, steps: int) -> tuple[Floats, float, float]:
+    """The same by a given number of steps, and the tracking term of a zero state."""
+    step = system.model.horizon / steps
+    loads, own, shared = np.empty((steps, len(basis))), 0.0, 0.0
+    for index, state in enumerate(_free_states(system, steps)):
         moment = (index + 0.5) * step
         weighted, pull = system.apply(system.weight, state), system.pull(moment)
         loads[index] = basis @ (weighted + pull)
         own += state @ (weighted / 2 + pull)
         shared += system.constant(moment)
-    return system.total(loads), float(step * (system.total(own) + shared))
+    return system.total(loads), float(step * (system.total(own) + shared)), step * shared
 
 
-def _free_states(system: ParabolicSystem, step: float) -> Iterator[Floats]:
+def _free_states(system: ParabolicSystem, steps: int) -> Iterator[Floats]:
     """The mean state on each step, by an L-stable Runge-Kutta method of second order."""
-    state = system.initial
+    state, step = system.initial, system.model.horizon / steps
     if system.model.source is None and not system.total(np.abs(state).sum()):
-        yield from (state for _ in range(DATA_STEPS))
+        yield from (state for _ in range(steps))
         return
     share = 1 - math.sqrt(0.5)
     solve = system.solver(1 / (share * step))
-    for index in range(DATA_STEPS):
+    for index in range(steps):
         source = system.source((index + 0.5) * step)
         first = solve(source - system.apply(system.operator, state))
         stage = state + (1 - share) / share * first
