@@ -44,3 +44,8 @@ def test_a_vector_jump_counts_by_its_length():
 def test_bad_cells_are_refused(build, phrase):
     with pytest.raises(InputError, match=phrase):
         build()
+
+
+def test_ragged_edges_are_an_input_error():
+    with pytest.raises(InputError, match="edges"):
+        Cells([1, 1], [0, 1], [[0, 1], [1]], [1, 1])

@@ -111,3 +111,11 @@ def test_a_flat_array_is_the_share_of_the_second_value():
 def test_bad_input_names_its_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         switching_cost_rounding(*arguments)
+
+
+@pytest.mark.parametrize(
+    "argument", [{"theta": None}, {"solver": None}, {"time_limit": -1}, {"time_limit": "soon"}]
+)
+def test_an_unusable_argument_is_named(argument):
+    with pytest.raises(InputError, match=next(iter(argument))):
+        switching_cost_rounding([0.5] * 4, **argument)

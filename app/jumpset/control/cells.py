@@ -38,8 +38,10 @@ class Cells:
         areas = finite_array("areas", self.areas, (len(edges),))
         if (areas < 0).any():
             raise InputError("areas must not be negative.")
-        if self.shape is not None and math.prod(self.shape) != len(volumes):
-            raise InputError(f"A grid of shape {self.shape} does not have {len(volumes)} cells.")
+        shape = None if self.shape is None else _grid_counts(self.shape)
+        if shape is not None and math.prod(shape) != len(volumes):
+            raise InputError(f"A grid of shape {shape} does not have {len(volumes)} cells.")
+        object.__setattr__(self, "shape", shape)
         object.__setattr__(self, "volumes", volumes)
         object.__setattr__(self, "centers", centers.reshape(len(volumes), -1))
         object.__setattr__(self, "edges", edges)
@@ -85,8 +87,15 @@ class Cells:
         return float(self.areas @ heights)
 
 
+def _rectangular(name: str, numbers: Any) -> np.ndarray:
+    try:
+        return np.asarray(numbers)
+    except ValueError:
+        raise InputError(f"{name} must be an array with rows of equal length.") from None
+
+
 def _cell_pairs(edges: Any, cell_count: int) -> Indices:
-    pairs = np.asarray(edges)
+    pairs = _rectangular("edges", edges)
     if pairs.size == 0:
         return np.empty((0, 2), dtype=np.int64)
     if pairs.dtype.kind not in "iu" or pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -97,7 +106,7 @@ def _cell_pairs(edges: Any, cell_count: int) -> Indices:
 
 
 def _grid_counts(shape: int | Sequence[int]) -> tuple[int, ...]:
-    counts = np.atleast_1d(shape)
+    counts = np.atleast_1d(_rectangular("shape", shape))
     if counts.ndim != 1 or counts.dtype.kind not in "iu" or counts.size == 0 or counts.min() < 1:
         raise InputError(f"A grid's shape must be positive whole numbers, not {shape}.")
     if math.prod(counts.tolist()) > MAX_CELLS:

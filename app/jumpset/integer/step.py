@@ -3,14 +3,14 @@
 import math
 import time
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jumpset.arrays import Floats, Indices, finite_array
 from jumpset.control.cells import Cells
-from jumpset.errors import InputError, suggestion
+from jumpset.errors import InputError
+from jumpset.integer.arguments import not_negative, solver_among
 from jumpset.integer.steps import exact
 from jumpset.integer.steps.labelling import Answer, labelling
 from jumpset.integer.steps.line import LineSolver, is_line
@@ -77,14 +77,12 @@ class Subproblem:
     ) -> None:
         if not isinstance(cells, Cells):
             raise InputError("cells must be a jumpset.Cells, such as Cells.grid((8, 8)).")
-        if not isinstance(solver, str) or solver.lower() not in SOLVERS:
-            raise InputError(f"There is no solver '{solver}'. {suggestion(str(solver), SOLVERS)}")
-        self._solver = solver.lower()
+        self._solver = solver_among(SOLVERS, solver)
         exact.require(self._solver)
         cost = finite_array("cost", cost, (len(cells),))
         values = _ascending(values, len(cells))
         labels = _labels(finite_array("current", current, (len(cells),)), values)
-        tv_weight = _not_negative("tv_weight", tv_weight)
+        tv_weight = not_negative("tv_weight", tv_weight)
         if max(np.abs(cost).max(), np.abs(values).max(), tv_weight) > _LARGEST_NUMBER:
             raise InputError(
                 f"cost, values and tv_weight must be below {_LARGEST_NUMBER:g} in size."
@@ -99,8 +97,8 @@ class Subproblem:
         self._native: NativeSolver | None = None
 
     def step(self, radius: float, time_limit: float | None = None) -> Step:
-        radius = _not_negative("radius", radius)
-        seconds = math.inf if time_limit is None else _not_negative("time_limit", time_limit)
+        radius = not_negative("radius", radius)
+        seconds = math.inf if time_limit is None else not_negative("time_limit", time_limit)
         problem, control = self._problem, self._current.copy()
         if radius == 0 or len(problem.values) == 1 or len(self._free) == 0:
             return Step(control, 0.0, 0.0, True)
@@ -128,14 +126,6 @@ class Subproblem:
             back_end = "auto" if self._solver == "exact" else self._solver
             attempt = exact.prove(self._native.flips, attempt, back_end, deadline)
         return self._native.answer(attempt)
-
-
-def _not_negative(name: str, number: Any) -> float:
-    if isinstance(number, np.ndarray) and number.ndim == 0:
-        number = number.item()
-    if isinstance(number, bool) or not isinstance(number, Real) or not float(number) >= 0:
-        raise InputError(f"{name} must be a number that is zero or positive, not {number!r}.")
-    return float(number)
 
 
 def _ascending(values: Any, cell_count: int) -> Floats:

@@ -5,10 +5,12 @@ each value; a flat array is the share of the second of two values. `volumes` are
 """
 
 import math
+from numbers import Real
 from typing import Any
 
 from jumpset.arrays import Indices
-from jumpset.errors import InputError, suggestion
+from jumpset.errors import InputError
+from jumpset.integer.arguments import not_negative, solver_among
 from jumpset.integer.rounding.paths import shortest_path
 from jumpset.integer.rounding.programs import solve_exactly
 from jumpset.integer.rounding.sequence import SLACK, Rounding, Sequence, switches
@@ -31,7 +33,7 @@ def optimal_rounding(
     coefficients: Any, volumes: Any = None, solver: str = "auto", time_limit: float | None = None
 ) -> Rounding:
     """The rounding with the least deviation. It never deviates more than sum-up rounding."""
-    _check_solver(solver)
+    solver = _checked_solver(solver, time_limit)
     sequence = Sequence(coefficients, volumes)
     choices, proven = sequence.sum_up(), _sum_up_is_optimal(sequence)
     if not proven:
@@ -53,9 +55,9 @@ def switching_cost_rounding(
     time_limit: float | None = None,
 ) -> Rounding:
     """The fewest switches along the sequence, within `theta` times sum-up rounding's bound."""
-    _check_solver(solver)
-    if not 1 <= theta < math.inf:
-        raise InputError(f"theta must be a finite number of at least 1, not {theta}.")
+    solver = _checked_solver(solver, time_limit)
+    if not isinstance(theta, Real) or not 1 <= theta < math.inf:
+        raise InputError(f"theta must be a finite number of at least 1, not {theta!r}.")
     sequence = Sequence(coefficients, volumes)
     limit = theta * sequence.sum_up_bound
     path, proven = shortest_path(sequence, limit, count_switches=True)
@@ -70,9 +72,10 @@ def _sum_up_is_optimal(sequence: Sequence) -> bool:
     return sequence.equal and sequence.due.shape[1] == 2
 
 
-def _check_solver(solver: str) -> None:
-    if solver not in _SOLVERS:
-        raise InputError(f"There is no solver '{solver}'. {suggestion(solver, _SOLVERS)}")
+def _checked_solver(solver: str, time_limit: float | None) -> str:
+    if time_limit is not None:
+        not_negative("time_limit", time_limit)
+    return solver_among(_SOLVERS, solver)
 
 
 def _finished(
