@@ -145,6 +145,14 @@ def test_the_knapsack_step_against_enumeration(seed, equal, values):
         assert step.predicted_reduction >= max(best / 2, best - 2 * np.abs(cost).max()) - 1e-12
 
 
+def test_a_vector_takes_a_short_change_where_its_best_does_not_fit():
+    values = np.array([[0.0, 0.0], [0.0, 1.0], [100.0, 0.0]])
+    knapsack = Knapsack(Cells.grid(1), np.array([[-2.0, -1.0]]), values[:1], values)
+    assert knapsack.step(100.0).control.tolist() == [[100, 0]]
+    assert knapsack.step(1.0).control.tolist() == [[0, 1]]
+    assert knapsack.step(0.5).optimal
+
+
 @pytest.mark.parametrize(
     ("control", "method", "cause"),
     [

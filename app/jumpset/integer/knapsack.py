@@ -16,8 +16,13 @@ class Knapsack:
     """
 
     def __init__(self, cells: Cells, cost: Floats, current: Floats, values: Floats) -> None:
-        self._current, self._values = current, values
-        slopes, rows = cost.reshape(len(cells), -1), current.reshape(len(cells), -1)
+        self._cells, self._cost, self._current, self._values = cells, cost, current, values
+        if values.ndim == 1:
+            self._collect_offers(np.inf)
+
+    def _collect_offers(self, radius: float) -> None:
+        cells, values = self._cells, self._values
+        slopes, rows = self._cost.reshape(len(cells), -1), self._current.reshape(len(cells), -1)
         rates, distances = np.zeros(len(cells)), np.zeros(len(cells))
         self._targets = np.zeros(len(cells), dtype=np.int64)
         for index, value in enumerate(values.reshape(len(values), -1)):
@@ -25,6 +30,7 @@ class Knapsack:
             distance = np.sqrt(np.einsum("ij,ij->i", moves, moves))
             rate = -np.einsum("ij,ij->i", slopes, moves) / np.where(distance > 0, distance, 1.0)
             better = rate > rates * np.where(distance < distances, 1 / _SLACK, _SLACK)
+            better &= distance * cells.volumes <= radius * _SLACK
             np.copyto(rates, rate, where=better)
             np.copyto(distances, distance, where=better)
             np.copyto(self._targets, index, where=better)
@@ -39,6 +45,9 @@ class Knapsack:
 
         With two values this is optimal for equal cells, and else misses at most one cell's gain.
         """
+        if self._values.ndim > 1:
+            # A vector's best change may be too long where a shorter one still gains.
+            self._collect_offers(radius)
         fitting = np.flatnonzero(self._lengths <= radius * _SLACK)
         taken = self._fill(fitting, radius * _SLACK)
         gain = float(self._gains[taken].sum())
@@ -66,7 +75,7 @@ class Knapsack:
         return np.concatenate(taken)
 
     def _bound(self, fitting: Indices, radius: float) -> float:
-        if len(self._order) == 0 or (len(fitting) == 0 and self._values.ndim == 1):
+        if len(fitting) == 0:
             return 0.0
         if len(self._values) > 2:
             return float(radius * _SLACK * (self._gains / self._lengths).max())
