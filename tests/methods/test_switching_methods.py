@@ -1,10 +1,12 @@
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+from jumpset.control.response import ModalResponse
+from jumpset.control.switched import SwitchedProblem
 from jumpset.errors import InputError
 from jumpset.methods.monitor import Journal, Monitor
 from jumpset.methods.switching import BRANCH_AND_BOUND, OUTER_APPROXIMATION
@@ -80,6 +82,45 @@ def test_a_reachable_target_is_found_between_grid_points(alpha):
     assert outcome.status == "gap_reached"
     assert outcome.details["switching_times"][0] == pytest.approx(times, abs=1e-3)
     assert outcome.lower_bound == pytest.approx(alpha / 8, abs=1e-12)
+
+
+def one_mode(rate, gain, target):
+    rates, inputs = np.array([rate]), np.array([[gain]])
+    return ModalResponse(1.0, rates, inputs, np.eye(1), np.array([target]))
+
+
+def test_pulses_shorter_than_a_cell_do_not_escape_the_bound():
+    response = one_mode(1e4, 1e4, [0.3001, 0.3021, 0.6, 0.6015])
+    outcome = solve(SwitchedProblem(response, FINE), {"max_switches": 4})
+    assert outcome.status == "gap_reached"
+    assert outcome.lower_bound <= outcome.objective < 1e-8
+
+
+def test_a_short_pulse_in_the_load_does_not_escape_the_bound():
+    wanted = np.zeros((1024, 1))
+    wanted[[307, 308, 616]] = 1.0
+    response = replace(one_mode(1e6, 1e6, [1.0]), load=-wanted, offset=3 / 2048)
+    outcome = solve(SwitchedProblem(response, FINE), {"max_switches": 4})
+    assert outcome.lower_bound <= outcome.objective < 0.01 * response.offset
+
+
+@pytest.mark.parametrize(("rate", "status"), [(-10.0, "gap_reached"), (-30.0, "stalled")])
+def test_a_strong_switch_does_not_make_the_gap_negligible(rate, status):
+    response = replace(one_mode(rate, 10.0, [1.0]), load=np.full((1, 1), -0.1), offset=0.005)
+    outcome = solve(SwitchedProblem(response, FINE), {"max_switches": 1})
+    assert outcome.status == status
+    assert (outcome.objective <= 1.01 * outcome.lower_bound) == (status == "gap_reached")
+
+
+def test_outer_approximation_looks_at_the_clock_in_its_dive():
+    class Diving(Monitor):
+        def stop_reason(self):
+            self.journal.seconds["looks"] += 1
+            return "time_limit" if self.journal.seconds["looks"] > 1 else None
+
+    problem = small_problem(1, FINE, target=HARD)
+    outcome = solve(problem, {"max_switches": 4}, OUTER_APPROXIMATION, Diving(), max_iterations=1)
+    assert outcome.status == "time_limit"
 
 
 def test_an_equation_on_the_times_is_met_off_the_grid():

@@ -16,6 +16,8 @@ from jumpset.errors import SolveError
 type Modal = NDArray[Any]
 
 _CHUNK_ENTRIES = 500_000
+#: The load changes abruptly if by this share of its size, within one of so many equal spans.
+_ABRUPT, _SPANS = 0.1, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,16 @@ class ModalResponse:
     @property
     def switches(self) -> int:
         return self.inputs.shape[1]
+
+    @property
+    def breaks(self) -> Floats:
+        """The times at which the target switches or the load changes abruptly."""
+        if self.load is None:
+            return np.unique(self.target)
+        starts = np.arange(0, len(self.load), max(1, len(self.load) // _SPANS))
+        felt = (np.add.reduceat(self.load, starts) @ self.inputs).real
+        abrupt = (np.abs(np.diff(felt, axis=0)) > _ABRUPT * np.abs(felt).max()).any(axis=1)
+        return np.union1d(self.target, starts[1:][abrupt] * self.horizon / len(self.load))
 
     def model(self, times: Floats) -> JumpModel:
         """The tracking term of the controls that jump only at `times`, in any order."""

@@ -26,6 +26,10 @@ class Response(Protocol):
     @property
     def switches(self) -> int: ...
 
+    @property
+    def breaks(self) -> Floats:
+        """The times at which the data change abruptly."""
+
     def model(self, times: Floats) -> JumpModel:
         """The tracking term of the controls that jump only at `times`."""
 

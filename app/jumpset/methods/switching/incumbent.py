@@ -23,7 +23,16 @@ from jumpset.problem import Pictures
 
 #: Differences below this share of the objective's scale count as no gap, as at an exact match.
 _NEGLIGIBLE = 1e-8
+#: Strong switches raise the scale to at most this many times the tracking term without them...
+_LARGEST_SCALE = 1e4
+#: ...unless what is negligible would then drown in the rounding errors of their responses.
+_LEAST_SCALE = 1e-6
 _CONVENTIONS = "Every switch starts off, and a switching that does not happen counts at the end."
+_DROWNED = (
+    "The control is feasible, but its tracking term is so small beside what the switches can do "
+    "that rounding errors hide the gap. Unless it meets the target, check the switches' units "
+    "and the operator's sign."
+)
 
 
 def rules_for(problem: Any, control: SwitchSettings) -> Rules:
@@ -53,8 +62,10 @@ class Incumbent:
         switches = len(self.rules.most)
         self.constant = self.problem.alpha * switches * self.rules.horizon / 8
         ends = self.problem.response.model(np.zeros(1))
-        #: The size of the tracking term when nothing, or everything, is switched on.
-        self.scale = float(ends.constant + ends.gram.trace() / 2) or 1.0
+        # The size of the tracking term when nothing, or everything, is switched on.
+        size = float(ends.constant + ends.gram.trace() / 2) or 1.0
+        self._fair_scale = min(size, _LARGEST_SCALE * float(ends.constant)) or size
+        self.scale = max(self._fair_scale, _LEAST_SCALE * size)
 
     @property
     def objective(self) -> float:
@@ -63,8 +74,11 @@ class Incumbent:
     @property
     def tolerance(self) -> float:
         """A bound that comes this close to `tracking` meets the gap."""
+        return self._tolerance_at(self.scale)
+
+    def _tolerance_at(self, scale: float) -> float:
         gap = self.settings.gap
-        return max(self.objective * gap / (1 + gap), _NEGLIGIBLE * self.scale)
+        return max(self.objective * gap / (1 + gap), _NEGLIGIBLE * scale)
 
     @property
     def cutoff(self) -> float:
@@ -161,6 +175,9 @@ class Incumbent:
         lower_bound, grid_bound = map(self.reported, bounds)
         gap = (self.objective - lower_bound) / lower_bound if lower_bound > 0 else None
         details = details | problem.details(control) | {"grid_bound": grid_bound, "gap": gap}
+        fair_cutoff = self.tracking - self._tolerance_at(self._fair_scale)
+        if status == "gap_reached" and bounds[0] < fair_cutoff:
+            status, message = "stalled", _DROWNED
         if self.free_times:
             message += " The lower bound rests on an estimate between the grid's points."
         error_estimate = None

@@ -30,11 +30,18 @@ class Level:
     @staticmethod
     def first(problem: SwitchedProblem, rules: Rules, alpha: float, free_times: bool) -> "Level":
         level = Level(problem, rules, alpha, free_times)
-        while free_times and len(level.grid) <= _FEWEST_CELLS:
+        if not free_times:
+            return level
+        while len(level.grid) <= _FEWEST_CELLS:
             if (finer := level.refined(np.ones(len(level.grid) - 1))) is None:
                 break
             level = finer
-        return level
+        # The estimate knows only the adjoint's cell means, which hide a break inside a cell.
+        grid, room = level.grid, MAX_UNKNOWNS // len(rules.most)
+        for time in problem.response.breaks:
+            if len(grid) <= room and np.abs(grid - time).min() > _SHORTEST_CELL * rules.horizon:
+                grid = np.union1d(grid, [time])
+        return level if grid is level.grid else level.on_grid(grid)
 
     @property
     def grid(self) -> Floats:

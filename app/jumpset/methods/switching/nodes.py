@@ -88,13 +88,18 @@ def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Rel
     )
 
 
-def dive(level: Level, best: Incumbent) -> None:
-    """Look for schedules along one branch, always into the child with the lower bound."""
+def dive(level: Level, best: Incumbent) -> str | None:
+    """Look for schedules along one branch, always into the child with the lower bound.
+
+    Returns the monitor's reason to stop, if that cut it short.
+    """
     children, hint = [Fixings.root(level.rules)], None
     for depth in range(_DIVE_DEPTH):
+        if stop := best.monitor.stop_reason():
+            return stop
         solved = [node for child in children if (node := by_mixing(level, child, hint, best))]
         if not solved:
-            return
+            break
         leader = min(solved, key=lambda node: node.bound)
         children, hint = leader.children, leader.hint
         last = not children or leader.bound >= best.cutoff
@@ -102,7 +107,8 @@ def dive(level: Level, best: Incumbent) -> None:
             for guess in leader.guesses:
                 best.polish(guess)
         if last:
-            return
+            break
+    return None
 
 
 def _split_switching(

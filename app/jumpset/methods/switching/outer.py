@@ -82,7 +82,8 @@ def outer_approximation(
     if status not in STOP_MESSAGES:
         with monitor.timing("subproblem"):
             best.round(level, relaxed)
-            dive(replace(level, alpha=0.0), best)
+            stop = dive(replace(level, alpha=0.0), best)
+        status = status if stop is None or status == "gap_reached" else stop
     details = {
         "relaxed_objective": cutting.value - level.excess + best.constant,
         "cuts": len(cutting.bounds),
