@@ -18,7 +18,7 @@ from jumpset.fem.discrete import StationaryProblem
 from jumpset.fem.forms import assemble_into, compile_form
 from jumpset.fem.linear import LinearSolver
 from jumpset.fem.mesh import Mesh, function_space
-from jumpset.fem.refinement import refine
+from jumpset.fem.refinement import on_parent_mesh, refine
 from jumpset.fem.stationary import Stationary
 from jumpset.fem.user_forms import user_form
 from jumpset.settings import SolverSettings
@@ -216,6 +216,11 @@ def with_more_points(form: ufl.Form) -> ufl.Form:
 def _raise_degree(mesh: Mesh, finer: Function) -> Function:
     degree = finer.ufl_element().embedded_subdegree + 1
     richer = dolfinx.fem.Function(function_space(mesh, "Lagrange", degree, finer.ufl_shape))
+    # Gmsh leaves curved cells with flat corners, where DOLFINx cannot locate points reliably.
+    if mesh.geometry.cmaps[0].degree == 2 and degree <= 4:
+        richer.interpolate(on_parent_mesh(mesh, finer))
+        richer.x.scatter_forward()
+        return richer
     cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
     lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
     places = dolfinx.fem.create_interpolation_data(

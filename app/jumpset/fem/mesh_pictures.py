@@ -11,7 +11,7 @@ from jumpset.arrays import Floats, Indices
 from jumpset.fem import geometry
 from jumpset.fem.cell_graph import labels_across
 from jumpset.fem.mesh import Mesh
-from jumpset.fem.pictures import field_picture, slicing_point
+from jumpset.fem.pictures import field_picture, slicing_point, space_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,6 +64,7 @@ def mesh_picture(mesh: Mesh, labels: Indices | None = None) -> Callable[["Figure
             (left, bottom), (right, top) = lower[axes], upper[axes]
             panel.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", title=title)
             panel.set(xlabel="xyz"[axes[0]], ylabel="xyz"[axes[1]])
+            space_labels(panel)
 
     return draw
 

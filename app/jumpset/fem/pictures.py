@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import basix
 import dolfinx
 import numpy as np
 
@@ -13,6 +14,7 @@ from jumpset.arrays import Floats, Indices
 from jumpset.fem.geometry import bounding_box
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PIXELS = {1: 2048, 2: 320, 3: 128}
@@ -89,25 +91,44 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
             )
             horizontal, vertical = (_AXIS_NAMES[axis] for axis in part.axes)
             panel.set(title=part.title, xlabel=horizontal, ylabel=vertical)
+            space_labels(panel)
         ticks = seen if len(seen) <= _MOST_LISTED_VALUES else None
         figure.colorbar(shown, ax=list(panels), ticks=ticks, label="length" if is_vector else "")
 
     return draw
 
 
+def space_labels(panel: "Axes") -> None:
+    """Fewer ticks on a panel that is taller than wide, whose labels would run together."""
+    width, height = (abs(np.ptp(limits)) for limits in (panel.get_xlim(), panel.get_ylim()))
+    panel.locator_params(axis="x", nbins=4 if width > 0.6 * height else 2, min_n_ticks=1)
+
+
 def _sample(function: dolfinx.fem.Function, lines: list[Floats]) -> Floats:
     """Values on the product of `lines`, one for each axis of the mesh, gathered on rank 0."""
     mesh = function.function_space.mesh
-    found, cells, points = _locate(mesh, lines)
-    values = function.eval(points, cells) if len(found) else np.empty(0)
-    samples = np.full((math.prod(map(len, lines)), math.prod(function.ufl_shape)), np.nan)
-    for where, part in mesh.comm.gather((found, values)) or ():
-        samples[where] = part.reshape(len(where), samples.shape[1])
+    found, cells, places, heights = _locate(mesh, lines)
+    # Function.eval would invert the map of a curved cell, which may fail just outside it.
+    space = function.function_space
+    values = np.empty((0, space.dofmap.bs))
+    if len(found):
+        basis = space.element.basix_element.tabulate(0, places)[0, ..., 0]
+        nodal = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
+        values = np.einsum("pn,pnc->pc", basis, nodal)
+    samples = np.full((math.prod(map(len, lines)), space.dofmap.bs), np.nan)
+    if parts := mesh.comm.gather((found, heights, values)):
+        found, heights, values = map(np.concatenate, zip(*parts, strict=True))
+        from_above = np.argsort(-heights, kind="stable")
+        pixels, first = np.unique(found[from_above], return_index=True)
+        samples[pixels] = values[from_above[first]]
     return samples.reshape(*map(len, lines), -1)
 
 
-def _locate(mesh: dolfinx.mesh.Mesh, lines: list[Floats]) -> tuple[Indices, Indices, Floats]:
-    """The pixels in owned cells, with their cells and points. A tree search is far slower."""
+def _locate(
+    mesh: dolfinx.mesh.Mesh, lines: list[Floats]
+) -> tuple[Indices, Indices, Floats, Floats]:
+    """Each pixel in an owned cell, taken as straight: its number, the cell, its place in the
+    reference cell, and its z. A tree search is far slower."""
     dim = mesh.topology.dim
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
     if mesh.ufl_cell().is_simplex:
@@ -140,7 +161,8 @@ def _locate(mesh: dolfinx.mesh.Mesh, lines: list[Floats]) -> tuple[Indices, Indi
     weights = np.column_stack([1 - weights.sum(axis=1), weights])
     inside = np.flatnonzero((weights > -1e-9).all(axis=1))
     numbers = np.ravel_multi_index(tuple(pixel), tuple(map(len, lines)))
-    found, chosen = np.unique(numbers[inside], return_index=True)
-    owner, weights = owner[inside[chosen]], weights[inside[chosen]]
-    cells = (near[owner] // len(pieces)).astype(np.int32)
-    return found, cells, np.einsum("pi,pij->pj", weights, corners[owner])
+    owner, weights = owner[inside], weights[inside]
+    cells, piece = np.divmod(near[owner], len(pieces))
+    reference = basix.geometry(mesh.basix_cell())[np.array(pieces)]
+    places = np.einsum("pi,pij->pj", weights, reference[piece])
+    return numbers[inside], cells, places, (weights * corners[owner, :, 2]).sum(axis=1)

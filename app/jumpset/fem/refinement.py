@@ -14,6 +14,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem import geometry
@@ -55,9 +56,26 @@ def refine(mesh: Mesh, marked: Mask | None = None) -> Mesh:
     return _inherit(mesh, fine, parents, _parent_sides(cell, outlines)[kinds])
 
 
-def _nodal_space(mesh: Mesh, degree: int) -> dolfinx.fem.FunctionSpace:
+def on_parent_mesh(mesh: Mesh, fine: dolfinx.fem.Function) -> dolfinx.fem.Function:
+    """The function on `mesh` that equals `fine` at every node of its mesh, `refine(mesh)`."""
+    space, degree = fine.function_space, mesh.geometry.cmaps[0].degree
+    points = geometry.lagrange(mesh.basix_cell(), degree).points
+    basis = space.element.basix_element.tabulate(0, points)[0, ..., 0]
+    values = basis @ fine.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    # `refine` numbers the nodes as this space numbers its unknowns.
+    coarse = dolfinx.fem.Function(_nodal_space(mesh, 2 * degree, fine.ufl_shape))
+    nodes = space.mesh.geometry.input_global_indices[space.mesh.geometry.dofmaps[0]]
+    coarse.x.petsc_vec.setValuesBlocked(nodes.astype(PETSc.IntType), values)
+    coarse.x.petsc_vec.assemble()
+    coarse.x.scatter_forward()
+    return coarse
+
+
+def _nodal_space(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> dolfinx.fem.FunctionSpace:
     variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, lagrange_variant=variant)
+    element = basix.ufl.element(
+        "Lagrange", mesh.basix_cell(), degree, lagrange_variant=variant, shape=shape or None
+    )
     return dolfinx.fem.functionspace(mesh, element)
 
 

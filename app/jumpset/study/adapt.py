@@ -244,7 +244,9 @@ def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
         ("error_estimate", "estimated error of the objective"),
         ("promised_decrease", "decrease that a finer control mesh promises"),
     ):
-        if points := [(row["state_dofs"], row[key]) for row in rows if row[key]]:
+        # Round-off would stretch the axis by many decades.
+        clear = [row for row in rows if (row[key] or 0) > 1e-14 * abs(row["objective"])]
+        if points := [(row["state_dofs"], row[key]) for row in clear]:
             axes.loglog(*zip(*points, strict=True), marker="o", label=label)
             axes.legend()
     axes.set_xlabel("state unknowns")
