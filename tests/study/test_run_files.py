@@ -108,6 +108,16 @@ def test_paths_in_settings_are_relative_to_the_working_directory(tmp_path, monke
     assert jumpset.run(RUN, {"model.file": "blur.py"}).objective == lower != clean.objective
 
 
+def test_cells_a_side_are_refused_for_a_mesh_file():
+    with pytest.raises(jumpset.InputError, match=r"mesh\.cells is for a built-in shape"):
+        jumpset.run("l-shape", {"mesh.cells": 64})
+
+
+def test_a_model_file_is_no_run_file():
+    with pytest.raises(jumpset.InputError, match="not a run file"):
+        jumpset.run(MODELS / "blur.py")
+
+
 def test_an_error_in_a_model_names_its_line(tmp_path):
     (tmp_path / "broken.py").write_text("def model(cells):\n    return 1 / 0\n")
     with pytest.raises(jumpset.InputError, match=r"broken\.py, line 2: ZeroDivisionError"):

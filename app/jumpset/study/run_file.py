@@ -20,6 +20,11 @@ _SHAPE_KEYS = ("shape", "cells", "lower", "upper", "cell_type")
 
 def read_run(path: Path, overrides: Mapping[str, Any]) -> Tables:
     """The file's tables with `overrides` applied, and every path made absolute."""
+    if path.suffix == ".py":
+        raise InputError(
+            f"{path} is a Python file, not a run file. Name it in one, "
+            f'as file = "{path.name}" under [model]. `jumpset new source` gives an example.'
+        )
     text = read_text(path, "run file")
     try:
         content = _lower_case_keys(tomllib.loads(text), "")
@@ -31,6 +36,12 @@ def read_run(path: Path, overrides: Mapping[str, Any]) -> Tables:
     # A mesh file replaces the shape. The reverse is never implied.
     if "mesh.file" in changes:
         tables["mesh"] = {k: v for k, v in tables["mesh"].items() if k not in _SHAPE_KEYS}
+    elif "file" in tables["mesh"]:
+        for key in (key for key in _SHAPE_KEYS if f"mesh.{key}" in changes):
+            raise InputError(
+                f"mesh.{key} is for a built-in shape, but {path.name} sets mesh.file. "
+                "Use mesh.refinements for a finer mesh, or remove mesh.file there."
+            )
     for key, value in overrides.items():
         _override(tables, key, value)
     return tables
