@@ -21,6 +21,16 @@ CONSTRAINTS = {
     "each switching": (1, {"dwell_times": [[0.2, 0.45, 0.1]]}),
     "exclusion": (2, {"max_switches": 2, "combinations": EXCLUSION}),
     "never all off": (2, {"max_switches": 2, "combinations": [[1, 0], [0, 1], [1, 1]]}),
+    "exactly one": (2, {"max_switches": [3, 2], "combinations": [[1, 0], [0, 1]]}),
+    "exclusion and total": (2, {"max_total_switches": 3, "combinations": EXCLUSION}),
+    "exclusion and times": (
+        2,
+        {
+            "max_switches": 3,
+            "combinations": EXCLUSION,
+            "time_constraints": [{"coefficients": [[1], [-1]], "upper": -0.3}],
+        },
+    ),
     "times": (
         1,
         {

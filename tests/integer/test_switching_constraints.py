@@ -81,6 +81,24 @@ def test_linear_optimization_and_implied_fixings_match_enumeration(kind):
             assert rules.coupled or box is None
 
 
+@pytest.mark.parametrize("covering", [False, True])
+@pytest.mark.parametrize("kind", ["never all off", "exactly one", "exclusion and total"])
+def test_the_joint_program_keeps_the_combinations_and_matches_enumeration(kind, covering):
+    rules, grid, feasible = enumerated(kind)
+    lattice, root = Lattice(rules, grid, covering), Fixings.root(rules)
+    paths, rng = lattice.joint_paths(root), np.random.default_rng(3)
+    for costs in rng.normal(size=(30, *feasible.shape[1:])):
+        path, cost = paths.cheapest(path_costs(costs, rules))
+        assert cost == pytest.approx((feasible * costs).sum(axis=(1, 2)).min())
+        assert np.vdot(cell_means(grid[path], grid), costs) == pytest.approx(cost)
+        assert obeys(CONSTRAINTS[kind][1], listed(grid[path], 1.0))
+    drawn = np.sort(rng.integers(len(grid), size=(3000, *path.shape)))
+    drawn = drawn[lattice.paths(root).contain(drawn)]
+    kept = paths.contain(drawn)
+    assert kept.any() and not kept.all()
+    assert all(obeys(CONSTRAINTS[kind][1], listed(grid[path], 1.0)) for path in drawn[kept])
+
+
 @pytest.mark.parametrize("kind", CONSTRAINTS)
 def test_cuts_keep_every_feasible_control_and_remove_what_is_outside_the_hull(kind):
     rules, grid, feasible = enumerated(kind)

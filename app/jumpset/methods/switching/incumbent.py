@@ -136,7 +136,8 @@ class Incumbent:
 
     def round(self, level: Level, control: Floats) -> None:
         """Try the feasible schedule on the grid that is nearest to a relaxed control."""
-        paths = Lattice(self.rules, level.grid, covering=False).paths(Fixings.root(self.rules))
+        lattice = Lattice(self.rules, level.grid, covering=False)
+        paths = lattice.joint_paths(Fixings.root(self.rules))
         costs = _distance_costs(level.grid, control, self.rules)
         path, cost = paths.cheapest(costs)
         if self.rules.violation(listed(level.grid[path], self.rules.horizon)):

@@ -40,7 +40,7 @@ class Relaxed:
 
 def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Relaxed | None:
     """Simplicial decomposition. Branches on whether a switching has happened by some time."""
-    paths, grid = level.lattice.paths(fixings), level.grid
+    paths, grid = level.lattice.joint_paths(fixings), level.grid
     schedules, keys = hint or (fixings.latest[None], [])
     seeds = grid.searchsorted(schedules).clip(paths.low, paths.high)
     if not len(seeds := seeds[paths.contain(seeds)]):
