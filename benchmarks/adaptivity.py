@@ -28,7 +28,7 @@ def value_and_correction(
     describe: Any, mesh: Any, estimate: bool = True
 ) -> tuple[int, float, float]:
     """Unknowns, objective and estimated correction, for the control w = 1."""
-    from jumpset.fem.dwr import estimate_error
+    from jumpset.fem.estimates.dwr import estimate_error
     from jumpset.mesh_settings import ControlMeshSettings
     from jumpset.settings import SolverSettings
 
@@ -57,8 +57,8 @@ def estimates() -> None:
                 )
 
     def singular() -> Any:
-        from jumpset.fem import geometry
-        from jumpset.fem.refinement import refine
+        from jumpset.fem.meshes import geometry
+        from jumpset.fem.meshes.refinement import refine
 
         model = runpy.run_path(str(ROOT / "forms" / "l_shape.py"))["model"]
         file = str(ROOT / "meshes" / "l-shape.msh")

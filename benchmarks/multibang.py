@@ -10,7 +10,7 @@ from common import run_sections, table, timed_run, verdict  # isort: skip  (sets
 import numpy as np
 
 import jumpset
-from jumpset.control.penalty import value_costs
+from jumpset.control.multibang.penalty import value_costs
 from jumpset.control.values import allowed_values
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

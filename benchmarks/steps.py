@@ -17,7 +17,7 @@ from scipy import sparse
 
 import jumpset
 from jumpset.integer import milp
-from jumpset.integer.step import Subproblem
+from jumpset.integer.steps.subproblem import Subproblem
 
 RECORDED_RUNS = {
     "triangles": ("convection", {"mesh.cells": 24, "control.mesh": "cells"}),
@@ -118,7 +118,7 @@ def recorded(run: str, settings: dict[str, Any]) -> list[Instance]:
             seen.append(Instance(*self.arguments, radius))
             return super().step(radius, time_limit)
 
-    with patch("jumpset.methods.slip.Subproblem", Recorder):
+    with patch("jumpset.methods.trust_region.slip.Subproblem", Recorder):
         jumpset.run(run, settings)
     return [seen[i] for i in np.unique(np.linspace(0, len(seen) - 1, INSTANCES_PER_RUN, dtype=int))]
 

@@ -5,25 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jumpset.control.cells import Cells as Cells
-    from jumpset.control.penalty import MultibangPenalty as MultibangPenalty
+    from jumpset.control.multibang.penalty import MultibangPenalty as MultibangPenalty
     from jumpset.errors import InputError as InputError
     from jumpset.errors import SolveError as SolveError
-    from jumpset.fem.mesh import Mesh as Mesh
-    from jumpset.fem.parabolic import Parabolic as Parabolic
-    from jumpset.fem.stationary import Stationary as Stationary
+    from jumpset.fem.meshes.mesh import Mesh as Mesh
+    from jumpset.fem.stationary.description import Stationary as Stationary
+    from jumpset.fem.transient.parabolic import Parabolic as Parabolic
     from jumpset.integer.rounding import optimal_rounding as optimal_rounding
     from jumpset.integer.rounding import sum_up_rounding as sum_up_rounding
     from jumpset.integer.rounding import switching_cost_rounding as switching_cost_rounding
-    from jumpset.integer.step import Step as Step
-    from jumpset.integer.step import trust_region_step as trust_region_step
-    from jumpset.network import Network as Network
+    from jumpset.integer.steps.subproblem import Step as Step
+    from jumpset.integer.steps.subproblem import trust_region_step as trust_region_step
     from jumpset.problem import Problem as Problem
+    from jumpset.readers.network import Network as Network
     from jumpset.study.api import make_mesh as make_mesh
     from jumpset.study.api import run as run
     from jumpset.study.api import solve as solve
     from jumpset.study.api import taylor_test as taylor_test
-    from jumpset.study.result import Result as Result
-    from jumpset.study.result import load as load
+    from jumpset.study.stored.result import Result as Result
+    from jumpset.study.stored.result import load as load
 
 __version__ = "0.1.0"
 
@@ -31,16 +31,16 @@ __version__ = "0.1.0"
 _HOMES = {
     "Cells": "control.cells",
     "InputError": "errors",
-    "Mesh": "fem.mesh",
-    "MultibangPenalty": "control.penalty",
-    "Network": "network",
-    "Parabolic": "fem.parabolic",
+    "Mesh": "fem.meshes.mesh",
+    "MultibangPenalty": "control.multibang.penalty",
+    "Network": "readers.network",
+    "Parabolic": "fem.transient.parabolic",
     "Problem": "problem",
-    "Result": "study.result",
+    "Result": "study.stored.result",
     "SolveError": "errors",
-    "Stationary": "fem.stationary",
-    "Step": "integer.step",
-    "load": "study.result",
+    "Stationary": "fem.stationary.description",
+    "Step": "integer.steps.subproblem",
+    "load": "study.stored.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",
     "run": "study.api",
@@ -48,7 +48,7 @@ _HOMES = {
     "sum_up_rounding": "integer.rounding",
     "switching_cost_rounding": "integer.rounding",
     "taylor_test": "study.api",
-    "trust_region_step": "integer.step",
+    "trust_region_step": "integer.steps.subproblem",
 }
 __all__ = list(_HOMES)
 

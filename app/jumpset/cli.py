@@ -14,7 +14,7 @@ import jumpset
 from jumpset.parallel import Team, launched_rank, launched_size
 
 if TYPE_CHECKING:
-    from jumpset.study.folder import Destination
+    from jumpset.study.outputs.folder import Destination
 
 app = typer.Typer(
     help=jumpset.__doc__,
@@ -55,8 +55,8 @@ def run(
 ) -> None:
     """Solve a problem, and write its result and report."""
     from jumpset.methods.monitor import STOP_MESSAGES
-    from jumpset.study.report import REPORT_FILE
-    from jumpset.study.run_file import parse_settings
+    from jumpset.study.inputs.run_file import parse_settings
+    from jumpset.study.outputs.report import REPORT_FILE
 
     changes = parse_settings(settings or ())
     folder = _destination(Path(run).stem, out, resume, overwrite).folder
@@ -79,7 +79,7 @@ def run(
 def check(run: Run, settings: Settings = None) -> None:
     """Test a model's gradient with a Taylor test."""
     from jumpset.study.api import check_run
-    from jumpset.study.run_file import parse_settings
+    from jumpset.study.inputs.run_file import parse_settings
 
     test = check_run(run, parse_settings(settings or ()))
     _say(f"{'step':>10} {'remainder':>11} {'rate':>6}")
@@ -106,7 +106,7 @@ def sweep(
     overwrite: Overwrite = False,
 ) -> None:
     """Run every combination of some settings into one table and a plot."""
-    from jumpset.study.run_file import parse_settings
+    from jumpset.study.inputs.run_file import parse_settings
     from jumpset.study.sweep import parse_grid, sweep
 
     grid, changes = parse_grid(vary or ()), parse_settings(settings or ())
@@ -121,7 +121,7 @@ def sweep(
 @app.command("list")
 def list_runs() -> None:
     """Show the bundled runs."""
-    from jumpset.study.bundled import bundled_runs, description
+    from jumpset.study.inputs.bundled import bundled_runs, description
 
     for name, path in bundled_runs().items():
         _say(f"{name:20}{description(path)}")
@@ -137,7 +137,7 @@ def new(
     """Copy a bundled run with its model and mesh, as a starting point."""
     from shlex import quote
 
-    from jumpset.study.bundled import copy_run
+    from jumpset.study.inputs.bundled import copy_run
 
     copy = Team.world().on_root(lambda: copy_run(name, folder or Path(f"my-{name.lower()}")))
     _say(f"Copied to {copy.parent}. Edit the files there, then: jumpset run {quote(str(copy))}")
@@ -193,13 +193,13 @@ def _parse_quietly() -> None:
 
 
 def _destination(name: str, out: Path | None, resume: bool, overwrite: bool) -> "Destination":
-    from jumpset.study.folder import Destination, default_folder
+    from jumpset.study.outputs.folder import Destination, default_folder
 
     folder = out or Team.world().on_root(lambda: default_folder(name, reuse=resume or overwrite))
     return Destination(folder, resume, overwrite)
 
 
 def _say(text: str) -> None:
-    from jumpset.study.progress import Display
+    from jumpset.study.outputs.progress import Display
 
     Display(launched_rank() == 0).say(text)

@@ -3,7 +3,7 @@ import re
 import pytest
 
 import jumpset
-from support import ROOT
+from helpers.running import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

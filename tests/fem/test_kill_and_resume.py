@@ -3,9 +3,9 @@ import shutil
 import pytest
 
 import jumpset
-from jumpset.study.checkpoint import read_checkpoint
-from jumpset.study.run_file import parse_settings
-from support import FORMAT_1, run_cli, signalled
+from helpers.running import FORMAT_1, run_cli, signalled
+from jumpset.study.inputs.run_file import parse_settings
+from jumpset.study.stored.checkpoint import read_checkpoint
 
 ELLIPTIC = ["elliptic", "mesh.cells=12"]
 HEAT = ["heat-switching", "mesh.cells=10"]

@@ -5,13 +5,22 @@ import numpy as np
 import pytest
 
 import jumpset
-from support import BIN, MODELS, assert_one_error, cli, launch, run_script, signalled
+from helpers.running import (
+    BIN,
+    MODELS,
+    SCRIPTS,
+    assert_one_error,
+    cli,
+    launch,
+    run_script,
+    signalled,
+)
 
 RUN = MODELS / "equations.toml"
 
 
 def test_one_two_and_three_ranks_agree():
-    serial, *parallel = (run_script(MODELS / "on_ranks.py", ranks=ranks) for ranks in (1, 2, 3))
+    serial, *parallel = (run_script(SCRIPTS / "on_ranks.py", ranks=ranks) for ranks in (1, 2, 3))
     for figures in parallel:
         assert figures.pop("objective") == pytest.approx(serial["objective"], abs=1e-6)
         for kind, gradient in figures.items():
@@ -58,7 +67,7 @@ def test_a_cache_left_by_a_killed_compiler_is_mended(tmp_path, monkeypatch):
     killer = tmp_path / "cc"
     killer.write_text("#!/bin/sh\nkill -9 $PPID\n")
     killer.chmod(0o755)
-    program = "import jumpset, ufl; from jumpset.fem.forms import *\n"
+    program = "import jumpset, ufl; from jumpset.fem.assembly.forms import *\n"
     program += "mesh = jumpset.make_mesh(cells=2)\n"
     program += "assert abs(assemble_number(compile_form(3 * mesh.dx(), mesh), '') - 3) < 1e-12"
     with monkeypatch.context() as patch:

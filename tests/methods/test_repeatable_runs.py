@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from helpers.quadratics import Recorder, optimize, waves
 from jumpset.control.cells import Cells
 from jumpset.methods.monitor import Journal
-from quadratics import Recorder, optimize, waves
 
 RUNS = {
     "slip": {"name": "slip", "tv_weight": 1e-3},

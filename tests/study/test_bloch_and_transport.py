@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jumpset
-import multibang_oracles as oracle
+from helpers import multibang_oracles as oracle
+from helpers.running import ROOT
 from jumpset import InputError, Network
 from jumpset.control.values import allowed_values
-from support import ROOT
 
 NETWORK = """\
 # Two towns send to one port

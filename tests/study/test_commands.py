@@ -5,10 +5,10 @@ import sys
 import pytest
 
 import jumpset
-from jumpset.study.bundled import bundled_runs, copy_run
-from jumpset.study.plan import make_plan
-from jumpset.study.run_file import flattened, is_file_key, read_run
-from support import MODELS, assert_one_error, cli
+from helpers.running import MODELS, assert_one_error, cli
+from jumpset.study.inputs.bundled import bundled_runs, copy_run
+from jumpset.study.inputs.plan import make_plan
+from jumpset.study.inputs.run_file import flattened, is_file_key, read_run
 
 RUN = MODELS / "blur.toml"
 

@@ -1,1 +1,4 @@
-"""The control mesh as a weighted graph, and the values a control may take."""
+"""The control mesh as a weighted graph, and the values that a control may take.
+
+Its subpackages hold what is special to one kind of control. Nothing here optimizes.
+"""

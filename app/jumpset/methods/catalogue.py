@@ -7,12 +7,12 @@ from jumpset.methods.method import Method
 
 # Imported on first use, so that a run loads only the compiled code it needs.
 _HOMES = {
-    "slip": ("slip", "SLIP"),
-    "block-slip": ("block_slip", "BLOCK_SLIP"),
-    "btr": ("btr", "BTR"),
-    "relax": ("relax", "RELAX"),
-    "cia": ("cia", "CIA"),
-    "cia-btr": ("cia", "CIA_BTR"),
+    "slip": ("trust_region.slip", "SLIP"),
+    "block-slip": ("trust_region.block_slip", "BLOCK_SLIP"),
+    "btr": ("trust_region.btr", "BTR"),
+    "relax": ("relaxation.relax", "RELAX"),
+    "cia": ("relaxation.cia", "CIA"),
+    "cia-btr": ("relaxation.cia", "CIA_BTR"),
     "multibang": ("multibang", "MULTIBANG"),
     "outer-approximation": ("switching", "OUTER_APPROXIMATION"),
     "branch-and-bound": ("switching", "BRANCH_AND_BOUND"),

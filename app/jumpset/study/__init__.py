@@ -1,1 +1,1 @@
-"""Run files, the adaptive loop, checkpoints, results and reports."""
+"""A run from start to end: the Python API, the driver, the adaptive loop and sweeps."""

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError
-from jumpset.fem.control_mesh import control_projection
-from jumpset.fem.discrete import StationaryProblem
-from jumpset.fem.dwr import Estimate, estimate_error, free_memory
-from jumpset.fem.levels import Level, Plan, count_nodes
-from jumpset.fem.marking import control_cells_to_split, promised_decrease
-from jumpset.fem.mesh import Mesh
-from jumpset.fem.mesh_pictures import mesh_picture
-from jumpset.fem.refinement import refines_locally
-from jumpset.fem.stationary import Stationary
+from jumpset.fem.controls.control_mesh import control_projection
+from jumpset.fem.estimates.dwr import Estimate, estimate_error, free_memory
+from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
+from jumpset.fem.estimates.mesh_levels import Level, Plan, count_nodes
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.meshes.refinement import refines_locally
+from jumpset.fem.output.mesh_pictures import mesh_picture
+from jumpset.fem.stationary.description import Stationary
+from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.problem import Pictures
 from jumpset.settings import SolverSettings
-from jumpset.study.adapt_settings import AdaptSettings
+from jumpset.study.inputs.adapt_settings import AdaptSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,19 +8,19 @@ from jumpset.control.cells import Cells
 from jumpset.errors import InputError
 from jumpset.mesh_settings import MeshSettings
 from jumpset.parallel import Team
-from jumpset.study.bundled import find_run
 from jumpset.study.driver import execute
 from jumpset.study.faults import failing_together
-from jumpset.study.folder import Destination
-from jumpset.study.model import Model, discretize, given_model, load_model
-from jumpset.study.plan import Plan, make_plan, validated
-from jumpset.study.progress import Display
-from jumpset.study.result import Result
-from jumpset.study.run_file import as_tables, read_run
+from jumpset.study.inputs.bundled import find_run
+from jumpset.study.inputs.model import Model, discretize, given_model, load_model
+from jumpset.study.inputs.plan import Plan, make_plan, validated
+from jumpset.study.inputs.run_file import as_tables, read_run
+from jumpset.study.outputs.folder import Destination
+from jumpset.study.outputs.progress import Display
+from jumpset.study.stored.result import Result
 from jumpset.study.taylor import TaylorTest, check_gradient
 
 if TYPE_CHECKING:
-    from jumpset.fem.mesh import Mesh
+    from jumpset.fem.meshes.mesh import Mesh
 
 
 def run(
@@ -91,7 +91,7 @@ def taylor_test(
 
 def make_mesh(comm: Any = None, **table: Any) -> "Mesh":
     """The mesh that a `[mesh]` table with these keys describes, on `comm` or on all ranks."""
-    from jumpset.fem.mesh_source import build_mesh
+    from jumpset.fem.meshes.building import build_mesh
 
     settings = validated("mesh", MeshSettings, as_tables({"mesh": table}, Path())["mesh"])
     return build_mesh(settings, Team(comm).with_mpi().comm)

@@ -10,19 +10,19 @@ from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.parallel import Team
 from jumpset.problem import Problem
-from jumpset.study.checked_problem import CheckedProblem
-from jumpset.study.checkpoint import Checkpoint
 from jumpset.study.faults import stopping_on_signals
-from jumpset.study.folder import Destination, write_result
-from jumpset.study.identity import differences, identify
-from jumpset.study.model import Model, discretize
-from jumpset.study.plan import Plan
-from jumpset.study.progress import Display
-from jumpset.study.result import Result, load
-from jumpset.study.run_file import Tables
-from jumpset.study.run_journal import RunJournal
-from jumpset.study.start import starting_control
-from jumpset.study.summary import summarize
+from jumpset.study.inputs.checked_problem import CheckedProblem
+from jumpset.study.inputs.model import Model, discretize
+from jumpset.study.inputs.plan import Plan
+from jumpset.study.inputs.run_file import Tables
+from jumpset.study.inputs.start import starting_control
+from jumpset.study.outputs.folder import Destination, write_result
+from jumpset.study.outputs.identity import differences, identify
+from jumpset.study.outputs.progress import Display
+from jumpset.study.outputs.run_journal import RunJournal
+from jumpset.study.outputs.summary import summarize
+from jumpset.study.stored.checkpoint import Checkpoint
+from jumpset.study.stored.result import Result, load
 
 
 def execute(

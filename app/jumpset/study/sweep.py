@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 from jumpset.errors import InputError, SolveError
 from jumpset.parallel import Team
 from jumpset.study import api
-from jumpset.study.folder import Destination
-from jumpset.study.progress import Display
-from jumpset.study.report import png
-from jumpset.study.run_file import flattened, parse_value, split_setting
-from jumpset.study.storage import (
+from jumpset.study.inputs.run_file import flattened, parse_value, split_setting
+from jumpset.study.outputs.folder import Destination
+from jumpset.study.outputs.progress import Display
+from jumpset.study.outputs.report import png
+from jumpset.study.stored.storage import (
     FORMAT,
     check_format,
     plain,

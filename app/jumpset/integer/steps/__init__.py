@@ -1,1 +1,1 @@
-"""The solvers behind the trust-region step."""
+"""The trust-region step: `subproblem` and `knapsack`, and the solvers behind them."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.schedule import directions
+from jumpset.control.switching.schedule import directions
 from jumpset.integer.switching.paths import Lattice
 
 #: The kind of an inequality and what tells it from others of its kind. It outlives a grid.

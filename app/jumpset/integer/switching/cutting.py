@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.jump_model import JumpModel
+from jumpset.control.switching.jump_model import JumpModel
 from jumpset.integer.switching.quadratic import Iterate, Program, admm, semismooth_newton
 from jumpset.integer.switching.separation import Cut
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.schedule import directions
+from jumpset.control.switching.schedule import directions
 from jumpset.integer import milp
 from jumpset.integer.switching.paths import Paths
 

@@ -8,7 +8,7 @@ from itertools import combinations, product
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.schedule import cell_means, padded
+from jumpset.control.switching.schedule import cell_means, padded
 
 #: Times are compared to this share of the horizon.
 TOLERANCE = 1e-9

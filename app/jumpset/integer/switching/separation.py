@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.jump_model import JumpModel
-from jumpset.control.schedule import directions, jumps
+from jumpset.control.switching.jump_model import JumpModel
+from jumpset.control.switching.schedule import directions, jumps
+from jumpset.integer.switching.decomposition import Mixture, Oracle
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.formulation import Formulation, MilpSolver
-from jumpset.integer.switching.hull import Mixture, Oracle
 from jumpset.integer.switching.paths import Lattice
 
 _TOLERANCE = 1e-5

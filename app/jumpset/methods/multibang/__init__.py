@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.envelope import Envelope
+from jumpset.control.multibang.envelope import Envelope
 from jumpset.control.values import nearest_value
 from jumpset.errors import SolveError
 from jumpset.methods.method import Method, Outcome

@@ -10,7 +10,7 @@ from jumpset.arrays import Floats
 from jumpset.control.values import nearest_value
 from jumpset.errors import SolveError
 from jumpset.methods.monitor import Monitor
-from jumpset.methods.multibang.level import LevelSolver, Stopped
+from jumpset.methods.multibang.fixed_gamma import LevelSolver, Stopped
 from jumpset.methods.multibang.newton import TOLERANCE, Iterate, Newton
 from jumpset.methods.multibang.settings import MultibangSettings
 

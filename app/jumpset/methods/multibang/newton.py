@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.envelope import Envelope
+from jumpset.control.multibang.envelope import Envelope
 from jumpset.errors import SolveError
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.multibang.objective import Objective

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from jumpset.arrays import Floats
-from jumpset.control.penalty import value_costs
+from jumpset.control.multibang.penalty import value_costs
 from jumpset.errors import InputError
 from jumpset.methods.method import ControlSettings, MethodSettings
 from jumpset.settings import AnyCase, Count, NoneByName

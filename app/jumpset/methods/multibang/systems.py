@@ -12,7 +12,7 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
 from jumpset.arrays import Floats
-from jumpset.control.blocks import apply_blocks, block_diagonal
+from jumpset.control.multibang.blocks import apply_blocks, block_diagonal
 from jumpset.errors import InputError, SolveError
 from jumpset.methods.multibang.objective import Objective
 

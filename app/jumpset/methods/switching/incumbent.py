@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.schedule import cell_means, directions, listed, padded
-from jumpset.control.switched import SwitchedProblem
+from jumpset.control.switching.schedule import cell_means, directions, listed, padded
+from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import InputError
 from jumpset.integer import milp
 from jumpset.integer.switching.fixings import Fixings
@@ -16,9 +16,9 @@ from jumpset.integer.switching.paths import Lattice
 from jumpset.integer.switching.rules import Rules
 from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import Monitor
-from jumpset.methods.switching.level import Level
 from jumpset.methods.switching.polish import SHORTEST_PHASE, polished
 from jumpset.methods.switching.settings import BoundSettings, SwitchSettings
+from jumpset.methods.switching.time_grid import Level
 from jumpset.problem import Pictures
 
 #: Differences below this share of the objective's scale count as no gap, as at an exact match.

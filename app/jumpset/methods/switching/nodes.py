@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.schedule import jumps, padded, switching_times
+from jumpset.control.switching.schedule import jumps, padded, switching_times
 from jumpset.integer.switching.coupling import Key
 from jumpset.integer.switching.cutting import SOLVERS, Cutting
+from jumpset.integer.switching.decomposition import Mixture
 from jumpset.integer.switching.fixings import Fixing, Fixings
-from jumpset.integer.switching.hull import Mixture
 from jumpset.integer.switching.paths import Paths
 from jumpset.integer.switching.separation import Separator
 from jumpset.methods.switching.incumbent import Incumbent
-from jumpset.methods.switching.level import Level
+from jumpset.methods.switching.time_grid import Level
 
 _MOST_PATHS = 400
 _DIVE_DEPTH = 60

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.switched import draw_switches
+from jumpset.control.switching.switched_problem import draw_switches
 from jumpset.integer.switching.cutting import SOLVERS, Cutting
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.separation import Separator
 from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.switching.incumbent import Incumbent, rules_for
-from jumpset.methods.switching.level import Level
 from jumpset.methods.switching.nodes import dive
 from jumpset.methods.switching.settings import OuterSettings, SwitchSettings
+from jumpset.methods.switching.time_grid import Level
 
 #: The cuts have stalled once this many raise the relaxed objective by less than this share.
 _PATIENCE, _STALL = 10, 1e-4

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jumpset.arrays import Floats
-from jumpset.control.schedule import cell_means, directions
-from jumpset.control.switched import Response
+from jumpset.control.switching.schedule import cell_means, directions
+from jumpset.control.switching.switched_problem import Response
 from jumpset.integer.switching.rules import Rules
 
 #: Shares of the horizon: the shortest phase, and the step of the central differences.

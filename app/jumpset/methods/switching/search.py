@@ -12,9 +12,9 @@ from jumpset.integer.switching.fixings import Fixings
 from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.switching.incumbent import Incumbent, rules_for
-from jumpset.methods.switching.level import Level
 from jumpset.methods.switching.nodes import Relaxed, beside_jumps, by_cutting, by_mixing
 from jumpset.methods.switching.settings import SearchSettings, SwitchSettings
+from jumpset.methods.switching.time_grid import Level
 from jumpset.methods.switching.tree import Node, Tree
 
 if TYPE_CHECKING:

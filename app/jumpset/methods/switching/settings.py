@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from jumpset.arrays import Floats
-from jumpset.control.schedule import padded
+from jumpset.control.switching.schedule import padded
 from jumpset.errors import InputError
 from jumpset.integer.switching.rules import TOLERANCE, Rules, TimeRule
 from jumpset.methods.method import ControlSettings, MethodSettings

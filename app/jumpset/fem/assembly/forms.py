@@ -1,0 +1,172 @@
+"""Compiling and assembling UFL forms."""
+
+import fcntl
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx.fem import IntegralType
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.meshes.mesh import Group, Mesh, find_group
+from jumpset.parallel import Team
+
+INTEGRAL_TYPES = {
+    "cell": IntegralType.cell,
+    "exterior_facet": IntegralType.exterior_facet,
+    "interior_facet": IntegralType.interior_facet,
+}
+
+
+def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
+    """Compile `form`, reading numbered measures such as `ds(3)` as the mesh's groups."""
+    attached = _attach_groups(form, mesh)
+    return compiled(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
+
+
+def assemble_number(form: dolfinx.fem.Form, what: str) -> float:
+    """The integral, equal on all ranks to the last bit."""
+    total = sum(form.mesh.comm.allgather(dolfinx.fem.assemble_scalar(form)))
+    if not math.isfinite(total):
+        raise SolveError(f"The {what} is {total}. Look for a division by zero, a root or a log.")
+    return float(total)
+
+
+def assemble_into(vector: PETSc.Vec, form: dolfinx.fem.Form) -> Floats:
+    """Overwrite the ghosted `vector` with `form`; returns a view of its owned entries."""
+    with vector.localForm() as local:
+        local.set(0.0)
+    dolfinx.fem.petsc.assemble_vector(vector, form)
+    vector.ghostUpdate(addv=PETSc.InsertMode.ADD, mode=PETSc.ScatterMode.REVERSE)
+    return vector.array
+
+
+def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
+    """Number the subdomains afresh: DOLFINx reads all numbers of a kind in one set of tags."""
+    integrals: list[ufl.Integral] = []
+    for kind in {integral.integral_type(): None for integral in form.integrals()}:
+        domains, numbers = _Domains(), dict[tuple[int, int], int]()
+        for part in form.integrals_by_type(kind):
+            tags, own = part.subdomain_data(), part.subdomain_id()
+            if not isinstance(own, str):
+                keys = [(id(tags), int(number)) for number in np.atleast_1d(own)]
+                for key in keys:
+                    if key not in numbers:
+                        numbers[key] = len(domains)
+                        domains.append((numbers[key], _domain(mesh, kind, tags, key[1])))
+                own = tuple(numbers[key] for key in keys)
+            integrals.append(part.reconstruct(subdomain_id=own, subdomain_data=domains))
+    return ufl.Form(integrals)
+
+
+class _Domains(list[tuple[int, np.ndarray]]):
+    """Integration entities by group number. Unlike mesh tags, groups may overlap."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+def _domain(mesh: Mesh, kind: str, tags: Any, number: int) -> np.ndarray:
+    """What to integrate over for `number`, of a measure's own `tags` or else of the groups."""
+    if isinstance(tags, list | tuple):
+        return dict(tags).get(number, np.empty(0, dtype=np.int32))
+    topology = mesh.topology
+    dim = topology.dim if kind == "cell" else topology.dim - 1
+    group = find_group(mesh, number, dim) if tags is None else _tagged(mesh, tags, number, dim)
+    entities = np.sort(group.entities).astype(np.int32)
+    topology.create_connectivity(topology.dim, dim)
+    if kind != "cell":
+        owned = entities[entities < topology.index_map(dim).size_local]
+        outside = np.intersect1d(owned, dolfinx.mesh.exterior_facet_indices(topology))
+        all_facets, on_boundary = mesh.comm.allreduce(np.array([len(owned), len(outside)]))
+        if kind == "exterior_facet":
+            entities = outside
+            if on_boundary == 0:
+                raise InputError(
+                    f"The group {group} lies inside the domain, "
+                    f"where `ds` integrates nothing. Use ufl.dS({number})."
+                )
+        elif on_boundary == all_facets:
+            raise InputError(
+                f"The group {group} lies on the boundary, where `dS` integrates nothing. "
+                f"Use ufl.ds({number}). If it should lie inside, the mesh's parts do not share "
+                "their nodes there: join them, in Gmsh with BooleanFragments."
+            )
+    return dolfinx.fem.compute_integration_domains(INTEGRAL_TYPES[kind], topology, entities)
+
+
+def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> Group:
+    if tags.topology is not mesh.topology._cpp_object:
+        raise InputError(
+            "A measure's tags belong to another mesh. "
+            "Make them from the mesh that the model is given, or use its groups."
+        )
+    if tags.dim != dim:
+        raise InputError(f"A measure's tags have dimension {tags.dim}, where it needs {dim}.")
+    present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    if number not in present:
+        listed = ", ".join(map(str, present)) or "none"
+        raise InputError(f"A measure's tags have no number {number}. They have: {listed}.")
+    return Group(None, number, dim, tags.find(number))
+
+
+def compiled[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:
+    """Run a collective compilation, mending the cache if a killed run left it half written."""
+    folder = Team(comm).on_root(_cache_folder)
+    options = {"cache_dir": folder, "timeout": 2}
+    with _locked(folder, fcntl.LOCK_SH, comm):
+        try:
+            return build(options)
+        except Exception:
+            # DOLFINx raises on every rank. A second attempt tells a stale cache from a bad form.
+            pass
+    with _locked(folder, fcntl.LOCK_EX, comm):
+        if comm.rank == 0:
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    source.unlink()
+        try:
+            return build(options)
+        except Exception as error:
+            raise InputError(
+                f"A form of the model could not be compiled: {error} "
+                "Check the form, and that `jumpset doctor` finds a C compiler."
+            ) from error
+
+
+@contextmanager
+def _locked(folder: Path, mode: int, comm: MPI.Comm) -> Iterator[None]:
+    if comm.rank > 0:
+        yield
+        return
+    with open(folder / "lock", "a+") as lock:
+        # Some cluster file systems have no locks.
+        with suppress(OSError):
+            fcntl.flock(lock, mode)
+        yield
+
+
+@cache
+def _cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = home / "jumpset" / "forms"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "lock").touch()
+    except OSError as error:
+        raise InputError(
+            f"Compiled forms cannot be kept in {folder}: {error.strerror}. "
+            "Set XDG_CACHE_HOME to a writable folder."
+        ) from None
+    return folder

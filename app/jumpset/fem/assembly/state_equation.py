@@ -1,0 +1,110 @@
+"""The state equation, its linearization and its adjoint."""
+
+from typing import TYPE_CHECKING
+
+import dolfinx
+import dolfinx.fem.petsc
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from jumpset.errors import InputError
+from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
+from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.assembly.newton import Newton
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.assembly.vector_form import VectorForm
+from jumpset.fem.meshes.mesh import function_space
+from jumpset.settings import SolverSettings
+
+if TYPE_CHECKING:
+    from jumpset.fem.stationary.description import Stationary
+
+
+class StateEquation:
+    """`model`'s equation for the function `control`, in the model's degree or another."""
+
+    def __init__(
+        self,
+        model: "Stationary",
+        control: dolfinx.fem.Function,
+        solver: SolverSettings,
+        degree: int | None = None,
+    ) -> None:
+        self.mesh, self.control = model.mesh, control
+        self.degree = degree or model.degree
+        self.space = function_space(self.mesh, "Lagrange", self.degree, model.shape)
+        self.state = dolfinx.fem.Function(self.space, name="state")
+        self.adjoint = dolfinx.fem.Function(self.space, name="adjoint")
+        self.bcs = dirichlet_conditions(self.mesh, self.space, model.dirichlet)
+        self.fixed = fixed_dofs(self.bcs)
+        arguments = (self.state, control, ufl.TestFunction(self.space))
+        self.residual = user_form("residual", model.residual, arguments, self.mesh, self.degree)
+        self.jacobian = expand_derivatives(ufl.derivative(self.residual, self.state))
+        if self.jacobian.empty():
+            raise InputError("The model's `residual` does not depend on the state y.")
+        self.is_linear = degree_in(self.residual, [self.state]) <= 1
+        self._operator_varies = degree_in(self.jacobian, [self.state, control]) > 0
+        self._jacobian_form = compile_form(self.jacobian, self.mesh)
+        self.matrix = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
+        self._linear = LinearSolver(self.matrix, self.space, solver)
+        self._assembled = False
+
+        # The Dirichlet values, and zero elsewhere.
+        self._lift = dolfinx.fem.Function(self.space)
+        for condition in self.bcs:
+            condition.set(self._lift.x.array)
+        self._lift.x.scatter_forward()
+        self.state.x.array[:] = self._lift.x.array
+        if self.is_linear:
+            if solver.newton_options:
+                raise InputError(
+                    f"solver.petsc.{next(iter(solver.newton_options))} is for nonlinear "
+                    "equations, and this one is linear. Remove it."
+                )
+            at_lift = ufl.replace(self.residual, {self.state: self._lift})
+            self._residual = VectorForm(at_lift, self.space, [control], self.mesh)
+            self._correction = dolfinx.fem.Function(self.space)
+        else:
+            self._residual = VectorForm(self.residual, self.space, [self.state, control], self.mesh)
+            self._newton = Newton(self, self._lift, solver.newton_options)
+
+    def solve(self) -> None:
+        """Bring `state` in line with `control`, or raise `SolveError`."""
+        self.moved()
+        if self.is_linear:
+            self.solve_linearized(self.residual_vector(), self._correction)
+            self.state.x.array[:] = self._lift.x.array - self._correction.x.array
+        else:
+            self._newton.solve()
+
+    def moved(self) -> None:
+        """`state` or `control` has changed."""
+        if self._operator_varies:
+            self._assembled = False
+
+    def residual_vector(self) -> PETSc.Vec:
+        residual = self._residual.evaluate()
+        residual.array[self.fixed] = 0.0
+        return residual
+
+    def linearization(self) -> LinearSolver:
+        """The solver for the Jacobian at the present state and control."""
+        if not self._assembled:
+            self.matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(self.matrix, self._jacobian_form, bcs=self.bcs)
+            self.matrix.assemble()
+            self._linear.update()
+            self._assembled = True
+        return self._linear
+
+    def solve_linearized(
+        self, rhs: PETSc.Vec, solution: dolfinx.fem.Function, transpose: bool = False
+    ) -> None:
+        """Solve with the Jacobian and zero Dirichlet values. Zeroes those rows of `rhs`."""
+        rhs.array[self.fixed] = 0.0
+        self.linearization().solve(rhs, solution.x.petsc_vec, transpose)
+        solution.x.array[self.fixed] = 0.0
+        solution.x.scatter_forward()

@@ -1,0 +1,58 @@
+"""Linear forms that are evaluated again and again."""
+
+from collections.abc import Sequence
+
+import dolfinx
+import dolfinx.fem.petsc
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from jumpset.fem.assembly.forms import assemble_into, compile_form
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.meshes.mesh import Mesh
+
+
+class VectorForm:
+    """A form with a test function in `space`, in which only the functions `variables` change.
+
+    If it is affine in them, it is assembled once, as a vector and a matrix for each.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        space: dolfinx.fem.FunctionSpace,
+        variables: Sequence[dolfinx.fem.Function],
+        mesh: Mesh,
+    ) -> None:
+        form = expand_derivatives(form)
+        # The function keeps the memory behind its PETSc vector alive.
+        self._storage = dolfinx.fem.Function(space)
+        self._vector = self._storage.x.petsc_vec
+        self._compiled: dolfinx.fem.Form | None = None
+        self._terms: list[tuple[PETSc.Mat, dolfinx.fem.Function]] = []
+        if degree_in(form, variables) > 1:
+            self._compiled = compile_form(form, mesh)
+            return
+        present = [variable for variable in variables if variable in form.coefficients()]
+        zeros = {variable: ufl.zero(*variable.ufl_shape) for variable in present}
+        if not (constant := expand_derivatives(ufl.replace(form, zeros))).empty():
+            assemble_into(self._vector, compile_form(constant, mesh))
+        self._constant = self._vector.copy()
+        for variable in present:
+            slope = expand_derivatives(ufl.derivative(form, variable))
+            if not slope.empty():
+                matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(slope, mesh))
+                matrix.assemble()
+                self._terms.append((matrix, variable))
+
+    def evaluate(self) -> PETSc.Vec:
+        """The assembled form, in a vector that the next call overwrites."""
+        if self._compiled is not None:
+            assemble_into(self._vector, self._compiled)
+            return self._vector
+        self._constant.copy(self._vector)
+        for matrix, variable in self._terms:
+            matrix.multAdd(variable.x.petsc_vec, self._vector, self._vector)
+        return self._vector

@@ -1,0 +1,1 @@
+"""Control meshes over a state mesh: cell graphs, overlays, and the projection between the two."""

@@ -1,0 +1,1 @@
+"""Error estimates and adaptivity: dual-weighted residuals, marking, and levels of meshes."""

@@ -1,0 +1,231 @@
+"""A stationary problem one polynomial degree higher, linearized around its present state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy.sparse import csr_array, eye_array, kron
+from ufl.algorithms import expand_derivatives
+
+from jumpset.errors import SolveError
+from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
+from jumpset.fem.assembly.forms import assemble_into, compile_form
+from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Mesh, function_space
+from jumpset.fem.meshes.refinement import on_parent_mesh, refine
+from jumpset.fem.stationary.description import Stationary
+from jumpset.fem.stationary.reduced_problem import StationaryProblem
+from jumpset.settings import SolverSettings
+
+type Describe = Callable[[Mesh], Stationary]
+type Function = dolfinx.fem.Function
+
+# Far tighter than an estimate needs, so that the marks do not depend on the number of ranks.
+_TOLERANCE = 1e-8
+_MOST_ITERATIONS = 60
+
+
+class Enrichment:
+    """The forms of `problem` in the richer space, with richer data and quadrature."""
+
+    def __init__(self, problem: StationaryProblem, describe: Describe) -> None:
+        model, self._coarse = problem.model, problem.equation
+        self.space = function_space(model.mesh, "Lagrange", model.degree + 1, model.shape)
+        self.state, self.adjoint = (dolfinx.fem.Function(self.space) for _ in range(2))
+        self.prolongation = _prolongation(self._coarse.space, self.space)
+
+        residual, self.objective, dirichlet = _richer_terms(
+            model, describe, self.state, self._coarse.control
+        )
+        self.bcs = dirichlet_conditions(model.mesh, self.space, dirichlet)
+        self.fixed = fixed_dofs(self.bcs)
+        lagrangian = self.objective - ufl.action(residual, self.adjoint)
+        self._residual, self._dual_residual, self._jacobian = (
+            compile_form(expand_derivatives(form), model.mesh)
+            for form in (
+                residual,
+                ufl.derivative(lagrangian, self.state),
+                ufl.derivative(residual, self.state),
+            )
+        )
+        self._matrix = dolfinx.fem.petsc.create_matrix(self._jacobian)
+        solver = SolverSettings(linear=problem.solver.linear)
+        self._last_resort = LinearSolver(self._matrix, self.space, solver)
+        self._work = dolfinx.fem.Function(self.space)
+        self._is_transposed = False
+
+    def prolong(self, coarse: Function, fine: Function) -> None:
+        self.prolongation.mult(coarse.x.petsc_vec, fine.x.petsc_vec)
+        fine.x.scatter_forward()
+
+    def residual(self) -> PETSc.Vec:
+        """F(state) on every test function, those on Dirichlet boundaries too."""
+        assemble_into(self._work.x.petsc_vec, self._residual)
+        return self._work.x.petsc_vec.copy()
+
+    def dual_residual(self) -> PETSc.Vec:
+        """J_y − F_yᵀ adjoint, likewise."""
+        assemble_into(self._work.x.petsc_vec, self._dual_residual)
+        return self._work.x.petsc_vec.copy()
+
+    def linearize(self) -> None:
+        """Assemble the Jacobian at `state`."""
+        self._matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self.bcs)
+        self._matrix.assemble()
+        self._last_resort.update()
+
+    def transpose(self) -> None:
+        # Transposing doubles the memory for a moment.
+        if not self._last_resort.is_symmetric():
+            self._matrix.transpose()
+            self._last_resort.update()
+            self._is_transposed = True
+
+    def correct(self, function: Function, rhs: PETSc.Vec) -> None:
+        """Add to `function` the Jacobian's solution for `rhs`, with zero Dirichlet values."""
+        rhs.array[self.fixed] = 0.0
+        step = rhs.duplicate()
+        krylov = PETSc.KSP().create(self._matrix.comm)
+        krylov.setOperators(self._matrix)
+        krylov.setType("fgmres")
+        krylov.setTolerances(rtol=_TOLERANCE, max_it=_MOST_ITERATIONS)
+        krylov.pc.setType("python")
+        krylov.pc.setPythonContext(self)
+        krylov.solve(rhs, step)
+        if krylov.getConvergedReason() < 0:
+            step.zeroEntries()
+            self._last_resort.solve(rhs, step)
+        step.array[self.fixed] = 0.0
+        function.x.petsc_vec.axpy(1.0, step)
+        function.x.scatter_forward()
+        for finished in (krylov, step, rhs):
+            finished.destroy()
+
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
+        """PETSc's preconditioner: smooth, correct with the solver of the lower degree, smooth."""
+        sweep = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
+        coarse_rhs, coarse_step = self._coarse.matrix.createVecs()
+        rest = self._work.x.petsc_vec
+        try:
+            self._matrix.SOR(rhs, step, sortype=sweep | PETSc.Mat.SORType.ZERO_INITIAL_GUESS)
+            self._matrix.mult(step, rest)
+            rest.aypx(-1.0, rhs)
+            self.prolongation.multTranspose(rest, coarse_rhs)
+            coarse_rhs.array[self._coarse.fixed] = 0.0
+            self._coarse.linearization().solve(coarse_rhs, coarse_step, self._is_transposed)
+            self.prolongation.multAdd(coarse_step, step, step)
+            self._matrix.SOR(rhs, step, sortype=sweep)
+        except SolveError:
+            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+        coarse_rhs.destroy()
+        coarse_step.destroy()
+
+
+def _prolongation(coarse: dolfinx.fem.FunctionSpace, fine: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
+    """The embedding of one Lagrange space in another. DOLFINx's is slower and stores zeros."""
+    weights = coarse.element.basix_element.tabulate(0, fine.element.interpolation_points)[0, ..., 0]
+    rows, columns, block = fine.dofmap.index_map, coarse.dofmap.index_map, fine.dofmap.bs
+    # Any one cell that holds a node gives its row.
+    places = np.empty(rows.size_local + rows.num_ghosts, dtype=np.int64)
+    places[fine.dofmap.list.ravel()] = np.arange(fine.dofmap.list.size)
+    cell, node = np.divmod(places[: rows.size_local], len(weights))
+    row, source = np.nonzero((np.abs(weights) > 1e-12)[node])
+    column = columns.local_to_global(coarse.dofmap.list[cell[row], source])
+    by_node = csr_array(
+        (weights[node[row], source], (row, column)), (len(cell), columns.size_global)
+    )
+    entries = by_node if block == 1 else kron(by_node, eye_array(block), format="csr")
+    sizes = [(block * side.size_local, block * side.size_global) for side in (rows, columns)]
+    pattern = (part.astype(PETSc.IntType) for part in (entries.indptr, entries.indices))
+    return PETSc.Mat().createAIJ(sizes, csr=(*pattern, entries.data), comm=fine.mesh.comm)
+
+
+def _richer_terms(
+    model: Stationary, describe: Describe, state: Function, control: Function
+) -> tuple[ufl.Form, ufl.Form, dict[Any, Any]]:
+    """The residual, the objective and the Dirichlet values for the richer `state`.
+
+    Data that the model holds as continuous finite-element functions have an error of their own.
+    They are taken from the model on a finer mesh instead, into a space of higher degree.
+    """
+    forms, data = _terms(model, state, control)
+    richer = {}
+    if data:
+        finer = describe(refine(model.mesh))
+        stand_ins = (
+            dolfinx.fem.Function(dolfinx.fem.functionspace(finer.mesh, element))
+            for element in (("Lagrange", 1, model.shape), control.ufl_element())
+        )
+        finer_data = _terms(finer, *stand_ins)[1]
+        if [item.ufl_element() for item in data] == [item.ufl_element() for item in finer_data]:
+            pairs = zip(data, finer_data, strict=True)
+            richer = {old: _raise_degree(model.mesh, new) for old, new in pairs}
+    residual, objective = (ufl.replace(form, richer) for form in forms)
+    dirichlet = {
+        where: ufl.replace(value, richer) if isinstance(value, ufl.core.expr.Expr) else value
+        for where, value in model.dirichlet.items()
+    }
+    return residual, objective, dirichlet
+
+
+def _terms(
+    model: Stationary, state: Function, control: Function
+) -> tuple[list[ufl.Form], list[Function]]:
+    """The model's two forms, and its continuous data in the order in which it made them."""
+
+    def richer_form(name: str, *arguments: Any) -> ufl.Form:
+        def build(*given: Any) -> ufl.Form:
+            return with_more_points(getattr(model, name)(*given))
+
+        return user_form(name, build, arguments, model.mesh, model.degree + 1)
+
+    forms = [
+        richer_form("residual", state, control, ufl.TestFunction(state.function_space)),
+        richer_form("objective", state, control),
+    ]
+    values = [value for value in model.dirichlet.values() if isinstance(value, ufl.core.expr.Expr)]
+    found = {item for term in forms + values for item in ufl.algorithms.extract_coefficients(term)}
+    data = [
+        item
+        for item in found - {state, control}
+        if item.ufl_element().sobolev_space == ufl.H1
+        and item.function_space.mesh.ufl_domain() == model.mesh.ufl_domain()
+    ]
+    return forms, sorted(data, key=ufl.Coefficient.count)
+
+
+def with_more_points(form: ufl.Form) -> ufl.Form:
+    """`form` with better quadrature rules than those that it asks for."""
+
+    def improved(part: ufl.Integral) -> ufl.Integral:
+        degree = part.metadata().get("quadrature_degree")
+        return part.reconstruct(
+            metadata={} if degree is None else {"quadrature_degree": degree + 3}
+        )
+
+    return ufl.Form([improved(part) for part in form.integrals()])
+
+
+def _raise_degree(mesh: Mesh, finer: Function) -> Function:
+    degree = finer.ufl_element().embedded_subdegree + 1
+    richer = dolfinx.fem.Function(function_space(mesh, "Lagrange", degree, finer.ufl_shape))
+    # Gmsh leaves curved cells with flat corners, where DOLFINx cannot locate points reliably.
+    if mesh.geometry.cmaps[0].degree == 2 and degree <= 4:
+        richer.interpolate(on_parent_mesh(mesh, finer))
+        richer.x.scatter_forward()
+        return richer
+    cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+    lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
+    places = dolfinx.fem.create_interpolation_data(
+        richer.function_space, finer.function_space, cells, padding=1e-9 * (upper - lower).max()
+    )
+    richer.interpolate_nonmatching(finer, cells, places)
+    richer.x.scatter_forward()
+    return richer

@@ -1,0 +1,128 @@
+"""One level of an adaptive run, and the step from it to the next."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import basix
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from jumpset.arrays import Floats, Indices
+from jumpset.fem.controls.control_mesh import (
+    control_projection,
+    labelled_projection,
+    nested_projection,
+)
+from jumpset.fem.controls.projection import Projection
+from jumpset.fem.estimates.marking import bulk
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.meshes.refinement import refine
+from jumpset.mesh_settings import ControlMeshSettings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The state cells and control cells to split, by numbers that no partition changes."""
+
+    #: None stands for all of them.
+    state_cells: Indices | None
+    control_cells: Indices
+
+
+@dataclass(frozen=True)
+class Level:
+    """A state mesh with its control mesh."""
+
+    mesh: Mesh
+    projection: Projection
+    settings: ControlMeshSettings
+
+    @cached_property
+    def labels(self) -> Indices | None:
+        """The control cell of each local state cell, or -1, if control cells are made of them."""
+        if not self.settings.is_nested:
+            return None
+        labels = np.full(self.projection.matrix.shape[0], -1, dtype=np.int64)
+        rows, columns = self.projection.matrix.nonzero()
+        labels[rows] = columns
+        return labels[self.projection.space.dofmap.list[:, 0]]
+
+    def cell_priorities(self, errors: Floats, gains: Floats | None) -> Floats:
+        """The owned cells' errors, plus the gains of control cells that are one state cell.
+
+        Such a control cell can be split only together with that cell.
+        """
+        if gains is None or self.labels is None:
+            return np.abs(errors)
+        labels = self.labels[: len(errors)]
+        members = self.mesh.comm.allreduce(np.bincount(labels[labels >= 0], minlength=len(gains)))
+        return np.abs(errors) + np.append(gains * (members == 1), 0.0)[labels]
+
+    def mark(self, priorities: Floats, fraction: float) -> Indices:
+        marked = self._numbers[: len(priorities)][bulk(self.mesh.comm, priorities, fraction)]
+        return np.sort(np.concatenate(self.mesh.comm.allgather(marked)))
+
+    def refined_mesh(self, plan: Plan) -> Mesh:
+        if plan.state_cells is None:
+            return refine(self.mesh)
+        return refine(self.mesh, np.isin(self._numbers, plan.state_cells))
+
+    def next(self, fine: Mesh, plan: Plan) -> tuple["Level", Indices]:
+        """The level on `refined_mesh(plan)`, and the old control cell behind each new one."""
+        cells, shape = self.projection.cells, self.projection.space.value_shape
+        if self.labels is None:
+            projection = control_projection(fine, self.settings, shape)
+            nearest = KDTree(cells.centers).query(projection.cells.centers)[1]
+            return Level(fine, projection, self.settings), nearest
+        owned_labels = self.labels[: geometry.owned_cells(self.mesh)]
+        inherited = np.concatenate(fine.comm.allgather(owned_labels))[fine._ancestors[:, -1]]
+        if len(plan.control_cells) == 0:
+            projection = labelled_projection(fine, cells, inherited, shape)
+            return Level(fine, projection, self.settings), np.arange(len(cells))
+        keys = _split_keys(fine, inherited, plan.control_cells, len(cells))
+        level = replace(self, mesh=fine, projection=nested_projection(fine, keys, shape))
+        assert level.labels is not None
+        return level, _largest(fine.comm, level.labels, inherited, len(level.projection.cells))
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        return geometry.cell_numbers(self.mesh)
+
+
+def count_nodes(mesh: Mesh, degree: int) -> int:
+    """The nodes of the Lagrange space of `degree`, without building it."""
+    element = basix.create_element(
+        basix.ElementFamily.P, mesh.basix_cell(), degree, basix.LagrangeVariant.gll_warped
+    )
+    count = 0
+    for dim, by_entity in enumerate(element.entity_dofs):
+        if by_entity[0]:
+            mesh.topology.create_entities(dim)
+            count += len(by_entity[0]) * mesh.topology.index_map(dim).size_global
+    return count
+
+
+def _split_keys(mesh: Mesh, labels: Indices, split: Indices, count: int) -> Indices:
+    """Keys that part each control cell in `split` where its state cells' ancestry first forks."""
+    lineage = [*mesh._ancestors.T, geometry.global_cells(mesh)]
+    keys = labels.copy()
+    waiting = np.flatnonzero(np.isin(labels, split))
+    for generation, numbers in enumerate(lineage):
+        own, ancestor = labels[waiting], numbers[waiting]
+        highest, lowest = (
+            sign * _largest(mesh.comm, own, sign * ancestor, count) for sign in (1, -1)
+        )
+        forks = (highest != lowest)[own]
+        keys[waiting[forks]] = count + ancestor[forks] * len(lineage) + generation
+        waiting = waiting[~forks]
+    return keys
+
+
+def _largest(comm: MPI.Comm, labels: Indices, numbers: Indices, count: int) -> Indices:
+    """For each label from 0, the largest of its numbers on any rank."""
+    largest = np.full(count, -np.iinfo(np.int64).max)
+    np.maximum.at(largest, labels[labels >= 0], numbers[labels >= 0])
+    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest

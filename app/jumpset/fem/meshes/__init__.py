@@ -1,0 +1,1 @@
+"""State meshes: shapes, file readers, groups, geometry, partition and refinement."""

@@ -1,0 +1,149 @@
+"""A mesh as plain arrays, and the checks that every mesh file goes through."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import basix
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.errors import InputError
+from jumpset.fem.meshes.geometry import lagrange, spanned_volume
+from jumpset.fem.meshes.mesh import Group
+from jumpset.mesh_settings import check_cell_count
+
+_CHUNK = 50_000
+#: A cell is flat if its volume is below this share of what its edges could span.
+_FLAT = 1e-12
+
+
+@dataclass(frozen=True)
+class MeshData:
+    """Nodes are in DOLFINx's order. A region lists cells; a boundary lists rows of vertices."""
+
+    cell_name: str
+    degree: int
+    points: Floats
+    cells: Indices
+    groups: list[Group]
+
+    @property
+    def cell(self) -> basix.CellType:
+        return basix.CellType[self.cell_name]
+
+    @property
+    def dim(self) -> int:
+        return len(basix.topology(self.cell)) - 1
+
+
+def cleaned(data: MeshData) -> MeshData:
+    """`data` without repeated cells and constant last coordinates, or an `InputError`."""
+    check_cell_count(len(data.cells), "it")
+    if data.cells.size == 0:
+        raise InputError("it holds no cells.")
+    if data.cells.min() < 0 or data.cells.max() >= len(data.points):
+        raise InputError("a cell refers to a node that the file does not hold. Export it again.")
+    used = data.points[np.unique(data.cells)]
+    if not np.isfinite(used).all():
+        raise InputError("a node has a coordinate that is NaN or infinite. Export it again.")
+    extents = np.ptp(used, axis=0)
+    dimension = len(extents)
+    while dimension > data.dim and extents[dimension - 1] <= 1e-12 * extents.max():
+        dimension -= 1
+    if dimension < data.dim:
+        raise InputError(f"its nodes have {dimension} coordinates, too few for a {data.cell_name}.")
+    data = _without_repeats(replace(data, points=data.points[:, :dimension]))
+    _check_shapes(data)
+    _check_facets(data)
+    return data
+
+
+def row_numbers(rows: Indices) -> Indices:
+    """A number from 0 for each row, which is equal for rows that hold the same set of entries."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return numbers
+
+
+def _without_repeats(data: MeshData) -> MeshData:
+    # Gmsh 2.2 files hold a cell once for each group that it belongs to.
+    numbers = row_numbers(data.cells)
+    groups = [
+        replace(group, entities=np.unique(numbers[group.entities]))
+        if group.dim == data.dim
+        else group
+        for group in data.groups
+    ]
+    return replace(data, cells=data.cells[np.unique(numbers, return_index=True)[1]], groups=groups)
+
+
+def _check_shapes(data: MeshData) -> None:
+    element = lagrange(data.cell, data.degree)
+    is_affine = element.dim == data.dim + 1
+    points = element.points[:1] if is_affine else basix.make_quadrature(data.cell, 4)[0]
+    slopes = element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
+    for first in range(0, len(data.cells), _CHUNK):
+        nodes = data.points[data.cells[first : first + _CHUNK]]
+        sides = slopes @ (nodes - nodes[:, :1])[:, None]
+        reach = np.linalg.norm(sides, axis=-1).max(axis=(1, 2))
+        flat = spanned_volume(sides).min(axis=1) <= _FLAT * reach**data.dim
+        folded = np.linalg.det(sides @ sides[:, :1].swapaxes(2, 3)).min(axis=1) < 0
+        for faulty, fault in ((flat, "has no volume"), (folded, "is folded over itself")):
+            if faulty.any():
+                raise InputError(
+                    f"it is degenerate: the {data.cell_name} at "
+                    f"{_place(nodes[faulty.argmax()])} {fault}. Mesh that part again."
+                )
+
+
+def _check_facets(data: MeshData) -> None:
+    sides = np.array(basix.topology(data.cell)[data.dim - 1])
+    facets = data.cells[:, sides].reshape(-1, sides.shape[1])
+    boundaries = [group for group in data.groups if group.dim == data.dim - 1]
+    for group in boundaries:
+        if group.entities.shape[1] != facets.shape[1]:
+            raise InputError(f"the elements of group {group} are not facets of a {data.cell_name}.")
+    numbers = row_numbers(np.concatenate([facets, *(group.entities for group in boundaries)]))
+    own, *listed = np.split(
+        numbers, np.cumsum([len(facets), *(len(group.entities) for group in boundaries)])
+    )
+    neighbours = np.bincount(own, minlength=numbers.max() + 1)
+    if neighbours.max() > 2:
+        crowded = facets[neighbours[own].argmax()]
+        raise InputError(
+            f"it is degenerate: {neighbours.max()} cells share the facet at "
+            f"{_place(data.points[crowded])}. Remove the surfaces or volumes that overlap there."
+        )
+    if data.cells.shape[1] == data.dim + 1 == data.points.shape[1] + 1:
+        _check_sides(data, facets, own)
+    for group, members in zip(boundaries, listed[:-1], strict=True):
+        if not neighbours[members].all():
+            raise InputError(
+                f"the group {group} has elements that are not facets of any cell. In Gmsh, embed "
+                "it in the domain, and put every part of the domain in a physical group."
+            )
+
+
+def _check_sides(data: MeshData, facets: Indices, numbers: Indices) -> None:
+    """Two simplices that share a facet must lie on opposite sides of it."""
+    orientations = np.concatenate(
+        [
+            np.sign(np.linalg.det(data.points[cells[:, 1:]] - data.points[cells[:, :1]]))
+            for cells in np.array_split(data.cells, 1 + len(data.cells) // _CHUNK)
+        ]
+    )
+    sides = np.outer(orientations, (-1) ** np.arange(data.dim + 1)).ravel()
+    for first, second in combinations(facets.T, 2):
+        sides[first > second] *= -1
+    if (same_side := np.abs(np.bincount(numbers, sides))[numbers] > 1).any():
+        raise InputError(
+            f"it is degenerate: a cell near {_place(data.points[facets[same_side.argmax()]])} is "
+            "turned inside out and overlaps its neighbour. Mesh that part again."
+        )
+
+
+def _place(nodes: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in nodes.mean(axis=0))})"

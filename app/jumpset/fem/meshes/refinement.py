@@ -1,0 +1,214 @@
+"""Refining a distributed mesh, with its groups, and balancing it again.
+
+The rule is Plaza and Carey's, as in DOLFINx. DOLFINx's own refinement breaks ties between equal
+edges by the partition and straightens curved cells; here the result is the same on any number
+of ranks. Children are described by nodes of their parent's quadratic element.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from jumpset.arrays import Floats, Indices
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.meshes.partition import distribute
+
+type Mask = NDArray[np.bool_]
+
+_FOUR_TRIANGLES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]])
+
+
+def refines_locally(mesh: Mesh) -> bool:
+    return bool(dolfinx.cpp.mesh.is_simplex(mesh.topology.cell_type))
+
+
+def refine(mesh: Mesh, marked: Mask | None = None) -> Mesh:
+    """Halve every edge of the marked local cells, or of all cells. Collective."""
+    cell, degree = mesh.basix_cell(), mesh.geometry.cmaps[0].degree
+    if refines_locally(mesh):
+        parents, children = _split_simplices(mesh, marked)
+    else:
+        corners = basix.geometry(cell)
+        pattern = _node_at(cell, 2, (corners[:, None] + corners) / 2)
+        parents = np.repeat(np.arange(geometry.owned_cells(mesh)), len(pattern))
+        children = np.tile(pattern, (geometry.owned_cells(mesh), 1))
+    # There are few kinds of children, so what depends on the reference cell is done once for each.
+    codes = children.astype(np.int64) @ 32 ** np.arange(children.shape[1])
+    _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    outlines = geometry.lagrange(cell, 2).points[children[first]]
+    blend = geometry.lagrange(cell, 1).tabulate(0, geometry.lagrange(cell, degree).points)
+    nodes = _node_at(cell, 2 * degree, blend[0, :, :, 0] @ outlines)
+
+    space = _nodal_space(mesh, 2 * degree)
+    numbers = space.dofmap.index_map
+    local = space.dofmap.list[parents[:, None], nodes[kinds]]
+    cells = numbers.local_to_global(local.ravel()).reshape(local.shape)
+    points = _node_positions(mesh, space)[: numbers.size_local]
+    fine = Mesh(distribute(mesh.comm, cell.name, degree, cells, points))
+    return _inherit(mesh, fine, parents, _parent_sides(cell, outlines)[kinds])
+
+
+def on_parent_mesh(mesh: Mesh, fine: dolfinx.fem.Function) -> dolfinx.fem.Function:
+    """The function on `mesh` that equals `fine` at every node of its mesh, `refine(mesh)`."""
+    space, degree = fine.function_space, mesh.geometry.cmaps[0].degree
+    points = geometry.lagrange(mesh.basix_cell(), degree).points
+    basis = space.element.basix_element.tabulate(0, points)[0, ..., 0]
+    values = basis @ fine.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    # `refine` numbers the nodes as this space numbers its unknowns.
+    coarse = dolfinx.fem.Function(_nodal_space(mesh, 2 * degree, fine.ufl_shape))
+    nodes = space.mesh.geometry.input_global_indices[space.mesh.geometry.dofmaps[0]]
+    coarse.x.petsc_vec.setValuesBlocked(nodes.astype(PETSc.IntType), values)
+    coarse.x.petsc_vec.assemble()
+    coarse.x.scatter_forward()
+    return coarse
+
+
+def _nodal_space(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> dolfinx.fem.FunctionSpace:
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element(
+        "Lagrange", mesh.basix_cell(), degree, lagrange_variant=variant, shape=shape or None
+    )
+    return dolfinx.fem.functionspace(mesh, element)
+
+
+def _node_positions(mesh: Mesh, space: dolfinx.fem.FunctionSpace) -> Floats:
+    # Rounded, so that the midpoint of a straight edge is the same from each of its cells.
+    weights = geometry.shape_functions(mesh, space.element.interpolation_points)[0].round(13)
+    numbers = space.dofmap.index_map
+    positions = np.empty((numbers.size_local + numbers.num_ghosts, mesh.geometry.dim))
+    nodes = geometry.node_points(mesh)[mesh.geometry.dofmaps[0]]
+    for column, row in zip(space.dofmap.list.T, weights, strict=True):
+        positions[column] = row @ nodes
+    return positions
+
+
+def _node_at(cell: basix.CellType, degree: int, points: Floats) -> Indices:
+    nodes = geometry.lagrange(cell, degree).points
+    return np.abs(points[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
+
+
+def _split_simplices(mesh: Mesh, marked: Mask | None) -> tuple[Indices, Indices]:
+    """The owned parent of each child, and the parent's quadratic nodes that are its vertices."""
+    cell, dim = mesh.basix_cell(), mesh.topology.dim
+    urgency = np.pad(_edges_to_split(mesh, marked), ((0, 0), (dim + 1, 0)))
+    # middle[a, b] is the node between two vertices. Other pairs get a vertex, of urgency zero.
+    middle = np.zeros((urgency.shape[1],) * 2, dtype=np.int8)
+    for edge, (a, b) in enumerate(basix.topology(cell)[1]):
+        middle[a, b] = middle[b, a] = dim + 1 + edge
+    pairs = np.array(list(combinations(range(dim + 1), 2)))
+
+    quartered = (urgency[:, dim + 1 :] > 0).all(axis=1) & (dim == 2)
+    done_parents, done_pieces = [], []
+    if dim == 2:
+        done_parents.append(np.repeat(np.flatnonzero(quartered), 4))
+        done_pieces.append(np.tile(_FOUR_TRIANGLES, (quartered.sum(), 1)))
+    parents = np.flatnonzero(~quartered)
+    pieces = np.tile(np.arange(dim + 1, dtype=np.int8), (len(parents), 1))
+    # All cells halve their edges in one order, longest first, so neighbours cut a face alike.
+    while True:
+        middles = middle[pieces[:, pairs[:, 0]], pieces[:, pairs[:, 1]]]
+        claims = urgency[parents[:, None], middles]
+        is_cut = claims.max(axis=1) > 0
+        done_parents.append(parents[~is_cut])
+        done_pieces.append(pieces[~is_cut])
+        if not is_cut.any():
+            # With siblings side by side, DOLFINx builds the mesh faster.
+            order = np.argsort(parents := np.concatenate(done_parents), kind="stable")
+            return parents[order], np.concatenate(done_pieces)[order]
+        edge = claims[is_cut].argmax(axis=1)
+        rows = np.arange(len(edge))
+        halves = [pieces[is_cut], pieces[is_cut]]
+        for end, half in enumerate(halves):
+            half[rows, pairs[edge, end]] = middles[is_cut][rows, edge]
+        parents, pieces = np.tile(parents[is_cut], 2), np.concatenate(halves)
+
+
+def _edges_to_split(mesh: Mesh, marked: Mask | None) -> Floats:
+    """For each edge of each owned cell its length, made unique, if it is split; else zero."""
+    edges, owned = geometry.cell_entities(mesh, 1), geometry.owned_cells(mesh)
+    lengths = _distinct_lengths(mesh, edges)[edges[:owned]]
+    edges = edges[:owned]
+    if marked is None:
+        return lengths
+    connections = basix.cell.sub_entity_connectivity(mesh.basix_cell())
+    faces = [face[1] for face in connections[2]] if mesh.topology.dim > 1 else []
+    rows = np.arange(owned)
+    longest = [edges[:, face][rows, lengths[:, face].argmax(axis=1)] for face in faces]
+    split = dolfinx.la.vector(mesh.topology.index_map(1))
+    split.array[edges[marked[:owned]]] = 1
+    # A face with a split edge has its longest edge split too, which keeps the angles bounded.
+    while True:
+        split.scatter_reverse(dolfinx.la.InsertMode.add)
+        split.array[:] = split.array > 0
+        split.scatter_forward()
+        before = np.count_nonzero(split.array)
+        for face, edge in zip(faces, longest, strict=True):
+            split.array[edge[split.array[edges[:, face]].any(axis=1)]] = 1
+        if mesh.comm.allreduce(np.count_nonzero(split.array) - before) == 0:
+            return lengths * split.array[edges]
+
+
+def _distinct_lengths(mesh: Mesh, edges: Indices) -> Floats:
+    """Edge lengths, with ties broken by a small term that depends on position and direction."""
+    lengths = dolfinx.la.vector(mesh.topology.index_map(1))
+    ends = np.zeros((len(lengths.array), 2), dtype=np.int32)
+    ends[edges] = geometry.corner_nodes(mesh)[:, basix.topology(mesh.basix_cell())[1]]
+    start, end = mesh.geometry.x[ends.T]
+    length = np.linalg.norm(end - start, axis=1)
+    phase = ((start + end) * np.sqrt([2.0, 3.0, 7.0])).sum(axis=1) / length
+    lengths.array[:] = length * (1 + 1e-6 * np.sin(phase + 1))
+    lengths.scatter_forward()
+    return lengths.array.copy()
+
+
+def _parent_sides(cell: basix.CellType, outlines: Floats) -> Indices:
+    """For each facet of each kind of child, the parent's facet that holds it, or -1."""
+    facets = np.array(basix.topology(cell)[-2])
+    normals = basix.cell.facet_normals(cell) if len(facets) > 2 else np.ones((2, 1))
+    levels = (basix.geometry(cell)[facets[:, 0]] * normals).sum(axis=1)
+    lies_on = (np.abs(outlines @ normals.T - levels) < 1e-9)[:, facets].all(axis=2)
+    return np.where(lies_on.any(axis=2), lies_on.argmax(axis=2), -1).astype(np.int8)
+
+
+def _inherit(coarse: Mesh, fine: Mesh, parents: Indices, sides: Indices) -> Mesh:
+    """`fine` with the groups and the ancestry of `coarse`, sent to where its cells now live."""
+    dim = coarse.topology.dim
+    fetch = _Fetch(coarse.comm, len(parents), fine.topology.original_cell_index)
+    coarse_facets = geometry.cell_entities(coarse, dim - 1)
+    held_by = np.where(sides < 0, -1, coarse_facets[parents[:, None], sides])
+    groups = []
+    for group in coarse._groups:
+        entities = group.entities
+        if group.dim == dim:
+            entities = np.flatnonzero(fetch(np.isin(parents, entities))).astype(np.int32)
+        elif group.dim == dim - 1:
+            members = fetch(np.isin(held_by, entities))
+            entities = np.unique(geometry.cell_entities(fine, dim - 1)[members])
+        groups.append(replace(group, entities=entities))
+    ancestors = np.column_stack([coarse._ancestors, geometry.global_cells(coarse)])
+    return Mesh(fine, groups, coarse._grid, fetch(ancestors[parents]))
+
+
+class _Fetch:
+    """Gets the rows `wanted` from arrays that lie on the ranks one piece after another."""
+
+    def __init__(self, comm: MPI.Comm, held: int, wanted: Indices) -> None:
+        starts = np.cumsum([0, *comm.allgather(held)])
+        self._comm = comm
+        self._order = np.argsort(wanted)
+        requests = np.split(wanted[self._order], np.searchsorted(wanted[self._order], starts[1:-1]))
+        self._asked = [rows - starts[comm.rank] for rows in comm.alltoall(requests)]
+
+    def __call__(self, piece: np.ndarray) -> np.ndarray:
+        answers = np.concatenate(self._comm.alltoall([piece[rows] for rows in self._asked]))
+        rows = np.empty_like(answers)
+        rows[self._order] = answers
+        return rows

@@ -1,0 +1,1 @@
+"""Finite-element functions and meshes as files for ParaView and as pictures for the report."""

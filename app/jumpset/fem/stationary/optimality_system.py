@@ -1,0 +1,150 @@
+"""The Newton step of multibang control for a linear PDE, as one sparse system."""
+
+from typing import TYPE_CHECKING
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy.sparse import csr_array, eye_array, kron, vstack
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats
+from jumpset.control.multibang.blocks import block_diagonal
+from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.settings import SolverSettings
+
+if TYPE_CHECKING:
+    from jumpset.fem.stationary.reduced_problem import StationaryProblem
+
+# By the mesh's dimension. Past these state unknowns the factors take several gigabytes.
+_MOST_UNKNOWNS = {1: np.inf, 2: 600_000, 3: 50_000}
+_PATIENCE = {1: 20, 2: 60, 3: 200}
+_FACTORIZE = SolverSettings(linear="direct", petsc={"pc_type": "lu"})
+# A control cell ties all the unknowns that it touches together. This limits the fill.
+_MOST_FILL = 12
+
+
+def coupled_system(problem: "StationaryProblem") -> "CoupledSystem | None":
+    """None unless the equation is affine in state and control together, the objective is quadratic
+    in the state and affine in the control, and the system is small enough to factorize.
+    """
+    equation, objective = problem.equation, problem.objective_form
+    state, control = equation.state, equation.control
+    solver, dimension = problem.solver, equation.mesh.topology.dim
+    affordable = solver.linear == "auto" and problem.state_dofs <= _MOST_UNKNOWNS[dimension]
+    if (
+        not (affordable or solver.linear == "direct")
+        or degree_in(equation.residual, [state, control]) > 1
+        or degree_in(equation.residual, [control]) == 0
+        or degree_in(objective, [state]) != 2
+        or degree_in(ufl.derivative(objective, control), [state, control]) > 0
+    ):
+        return None
+    comm = equation.mesh.comm
+    load = _load_matrix(problem)
+    touched = comm.allreduce(np.bincount(load.indices, minlength=load.shape[1]))
+    equation.linearization()
+    entries = comm.allreduce(equation.matrix.getValuesCSR()[0][-1].item())
+    if np.square(touched.astype(float)).sum() > _MOST_FILL * entries:
+        return None
+    return CoupledSystem(problem, load)
+
+
+class CoupledSystem:
+    """Solves s + W H s = r for the reduced Hessian H = Cᵀ A⁻ᵀ M A⁻¹ C and block-diagonal W.
+
+    A and C are the residual's derivatives by state and control, and M is the objective's second
+    derivative. Then s = r − W Cᵀ p, where
+
+        A y + C W Cᵀ p = C r,    Aᵀ p − M y = 0.
+
+    In this order A lies on the diagonal, which spares pivoting. The unknowns of y and p alternate.
+    """
+
+    def __init__(self, problem: "StationaryProblem", load: csr_array) -> None:
+        self._problem, self._load = problem, load
+        self._comm = problem.equation.mesh.comm
+        #: About how many Hessian actions cost as much as one `solve`.
+        self.patience = _PATIENCE[problem.equation.mesh.topology.dim]
+        self._solver: LinearSolver | None = None
+
+    def solve(self, projectors: Floats, scales: Floats, residual: Floats) -> Floats:
+        """The step for W = projectors / scales. Collective."""
+        solver = self._solver or self._set_up(projectors.shape)
+        weights = block_diagonal(projectors / scales[:, None, None])
+        coupling = self._load @ weights @ self._whole_transpose
+        self._matrix.setValuesCOO(np.append(self._constant, coupling[self._pattern]))
+        solver.update()
+        self._rhs.array[0::2] = self._load @ residual.ravel()
+        solver.solve(self._rhs, self._solution)
+        adjoint = np.concatenate(self._comm.allgather(self._solution.array[1::2]))
+        return residual - (weights @ (self._whole_transpose @ adjoint)).reshape(residual.shape)
+
+    def _set_up(self, shape: tuple[int, ...]) -> LinearSolver:
+        """Lay out the matrix for every W at once, so that its ordering is found only once."""
+        problem, equation = self._problem, self._problem.equation
+        self._whole_transpose = vstack(self._comm.allgather(self._load)).T.tocsr()
+        coupling = abs(self._load) @ block_diagonal(np.ones(shape)) @ abs(self._whole_transpose)
+        coupling = coupling.sorted_indices().tocoo()
+        self._pattern = coupling.row, coupling.col
+        slope = ufl.derivative(problem.objective_form, equation.state)
+        curvature = _owned_rows(_assemble(ufl.derivative(slope, equation.state), problem))
+        blocks = {
+            (0, 0): _owned_rows(equation.matrix).tocoo(),
+            (1, 1): _owned_rows(equation.matrix.transpose(PETSc.Mat())).tocoo(),
+            (1, 0): -_without_noise(curvature).tocoo(),
+        }
+        self._constant = np.concatenate([block.data for block in blocks.values()])
+        blocks[0, 1] = coupling
+        first = equation.matrix.getOwnershipRange()[0]
+        rows = np.concatenate([2 * (first + block.row) + i for (i, _), block in blocks.items()])
+        columns = np.concatenate([2 * block.col + j for (_, j), block in blocks.items()])
+        size = (2 * self._load.shape[0], 2 * problem.state_dofs)
+        self._matrix = PETSc.Mat().create(self._comm)
+        self._matrix.setSizes((size, size))
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._solution, self._rhs = self._matrix.createVecs()
+        self._rhs.zeroEntries()
+        self._solver = LinearSolver(self._matrix, equation.space, _FACTORIZE)
+        return self._solver
+
+
+def _load_matrix(problem: "StationaryProblem") -> csr_array:
+    """This rank's rows of C, the derivative of the residual by the flattened control."""
+    equation, projection = problem.equation, problem.projection
+    by_function = _assemble(ufl.derivative(equation.residual, equation.control), problem)
+    dofmap = projection.space.dofmap
+    owned = projection.matrix[: dofmap.index_map.size_local]
+    rows = kron(owned, eye_array(dofmap.bs), format="csr")
+    spread = PETSc.Mat().createAIJ(
+        ((rows.shape[0], None), (None, rows.shape[1])),
+        csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data),
+        comm=equation.mesh.comm,
+    )
+    return _without_noise(_owned_rows(by_function.matMult(spread)))
+
+
+def _assemble(form: ufl.Form, problem: "StationaryProblem") -> PETSc.Mat:
+    """The matrix, with zeros in the rows and columns of the Dirichlet unknowns."""
+    equation = problem.equation
+    compiled = compile_form(expand_derivatives(form), equation.mesh)
+    matrix = dolfinx.fem.petsc.assemble_matrix(compiled, bcs=equation.bcs, diag=0.0)
+    matrix.assemble()
+    return matrix
+
+
+def _owned_rows(matrix: PETSc.Mat) -> csr_array:
+    starts, columns, entries = matrix.getValuesCSR()
+    return csr_array((entries, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def _without_noise(matrix: csr_array) -> csr_array:
+    """Drop the rounding errors that stand for zeros, as beside the diagonal of a lumped mass."""
+    sums = abs(matrix).sum(axis=1)
+    matrix.data[np.abs(matrix.data) <= 1e-14 * np.repeat(sums, np.diff(matrix.indptr))] = 0.0
+    matrix.eliminate_zeros()
+    return matrix

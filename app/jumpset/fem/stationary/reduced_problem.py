@@ -1,0 +1,197 @@
+"""A stationary model as a function of its control vector."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats, finite_array
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.forms import assemble_number, compile_form
+from jumpset.fem.assembly.state_equation import StateEquation
+from jumpset.fem.assembly.structure import degree_in, is_convex
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.assembly.vector_form import VectorForm
+from jumpset.fem.controls.projection import Projection
+from jumpset.fem.output.field_files import write_functions
+from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.stationary.hessian import Hessian
+from jumpset.problem import Pictures
+from jumpset.settings import SolverSettings
+
+if TYPE_CHECKING:
+    from jumpset.fem.stationary.description import Stationary
+
+# Expanding a quadratic objective from a point where it is this much larger loses too many digits.
+_LARGEST_CANCELLATION = 1e3
+
+
+class StationaryProblem:
+    """The reduced objective J(y(w), w). The adjoint p solves F_yᵀ p = J_y."""
+
+    def __init__(self, model: "Stationary", projection: Projection, solver: SolverSettings) -> None:
+        self.model, self.projection, self.solver = model, projection, solver
+        self.cells = projection.cells
+        self.pde_seconds = 0.0
+        with self.timing():
+            control = dolfinx.fem.Function(projection.space, name="control")
+            self.equation = equation = StateEquation(model, control, solver)
+            self._variables = variables = (equation.state, control)
+            self.objective_form = objective = user_form(
+                "objective", model.objective, variables, model.mesh, model.degree
+            )
+            _check_dependence({"residual": equation.residual, "objective": objective}, control)
+            if _only_through_condition(objective, equation.state):
+                raise InputError(
+                    "The model's `objective` depends on the state y only through a condition, so "
+                    "its derivative is zero and no method could see what a change does. Use a "
+                    "smooth step such as tanh, or a penalty such as max_value(y - limit, 0)**2."
+                )
+            self._objective = compile_form(objective, model.mesh)
+            self._slopes = [self.partial(objective, by, variables) for by in variables]
+        self.state_dofs = equation.matrix.getSize()[0]
+        self.convex = model.convex
+        if model.convex is None:
+            affine_state = degree_in(equation.residual, variables) <= 1
+            self.convex = affine_state and is_convex(objective, variables)
+        self._is_quadratic = degree_in(objective, variables) <= 2
+        self._anchor: tuple[float, list[PETSc.Vec], list[PETSc.Vec]] | None = None
+        self._solved_for: Floats | None = None
+        self._adjoint_is_current = False
+
+    def value(self, control: Floats) -> float:
+        with self.timing():
+            self.solve_state(control)
+            if (expanded := self._expanded_value()) is not None:
+                return expanded
+            value = assemble_number(self._objective, "objective")
+            if self._is_quadratic:
+                point = [variable.x.petsc_vec.copy() for variable in self._variables]
+                self._anchor = value, point, [slope.evaluate().copy() for slope in self._slopes]
+            return value
+
+    def gradient(self, control: Floats) -> Floats:
+        with self.timing():
+            self.solve_adjoint(control)
+            derivative = self._slopes[1].evaluate().array - self._sensitivity.evaluate().array
+            return _finite("gradient", self.projection.transpose(derivative))
+
+    def hessian_action(self, control: Floats, direction: Floats) -> Floats:
+        with self.timing():
+            self.solve_adjoint(control)
+            return _finite("Hessian", self._hessian.action(direction))
+
+    def newton_system(self) -> Any:
+        """The sparse optimality system for multibang control, if this problem has one."""
+        from jumpset.fem.stationary.optimality_system import coupled_system
+
+        return coupled_system(self)
+
+    def solve_state(self, control: Floats) -> None:
+        """Make `equation.control` and `equation.state` those of `control`."""
+        if self._solved_for is not None and np.array_equal(control, self._solved_for):
+            return
+        shape = (len(self.cells), *self.projection.space.value_shape)
+        control = finite_array("The control", control, shape)
+        self._solved_for, self._adjoint_is_current = None, False
+        self.projection.apply(control, self.equation.control)
+        self.equation.solve()
+        self._solved_for = control.copy()
+
+    def solve_adjoint(self, control: Floats) -> None:
+        """Make `equation.adjoint` that of `control` too."""
+        self.solve_state(control)
+        if not self._adjoint_is_current:
+            rhs = self._slopes[0].evaluate()
+            rhs.array[self.equation.fixed] = 0.0
+            _finite("objective's derivative by the state", np.array(rhs.norm()))
+            self.equation.solve_linearized(rhs, self.equation.adjoint, transpose=True)
+            self._adjoint_is_current = True
+
+    def pictures(self, control: Floats) -> Pictures:
+        self.solve_state(control)
+        if control.ndim == 1:
+            pictures = {"Control": field_picture(self.equation.control)}
+        else:
+            from jumpset.fem.output.force_picture import force_picture
+
+            pictures = force_picture(self, control)
+        return pictures | {"State": field_picture(self.equation.state)}
+
+    def write_fields(self, folder: Path, control: Floats) -> None:
+        self.solve_state(control)
+        write_functions(folder / "fields.xdmf", self._variables)
+
+    def partial(self, form: ufl.Form, by: dolfinx.fem.Function, variables: Any) -> VectorForm:
+        """The derivative of the functional `form` by the function `by`."""
+        return VectorForm(ufl.derivative(form, by), by.function_space, variables, self.model.mesh)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        started, before = time.perf_counter(), self.pde_seconds
+        try:
+            yield
+        finally:
+            self.pde_seconds = before + time.perf_counter() - started
+
+    @cached_property
+    def _sensitivity(self) -> VectorForm:
+        """F_wᵀ p."""
+        equation = self.equation
+        tested = ufl.action(equation.residual, equation.adjoint)
+        return self.partial(tested, equation.control, (*self._variables, equation.adjoint))
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        return Hessian(self)
+
+    def _expanded_value(self) -> float | None:
+        """A quadratic objective without assembly: the trapezoidal rule is exact for its slope."""
+        if self._anchor is None:
+            return None
+        base, points, slopes = self._anchor
+        value, size = base, abs(base)
+        for variable, form, point, slope in zip(
+            self._variables, self._slopes, points, slopes, strict=True
+        ):
+            step = variable.x.petsc_vec - point
+            parts = 0.5 * step.dot(slope), 0.5 * step.dot(form.evaluate())
+            step.destroy()
+            value, size = value + sum(parts), size + sum(map(abs, parts))
+        value, size = self.model.mesh.comm.bcast((value, size))
+        return (
+            value if math.isfinite(value) and size <= _LARGEST_CANCELLATION * abs(value) else None
+        )
+
+
+def _check_dependence(forms: dict[str, ufl.Form], control: dolfinx.fem.Function) -> None:
+    dependent = {name: form for name, form in forms.items() if degree_in(form, [control]) > 0}
+    if not dependent:
+        raise InputError("Neither `residual` nor `objective` depends on the control w.")
+    for name, form in dependent.items():
+        if _only_through_condition(form, control):
+            raise InputError(
+                f"The model's `{name}` depends on the control w only through a condition, so its "
+                "derivative is zero and no method could see what a change does. Interpolate "
+                "between the values: a + (b - a) * w for conditional(w > 0.5, b, a)."
+            )
+
+
+def _only_through_condition(form: ufl.Form, variable: dolfinx.fem.Function) -> bool:
+    depends = degree_in(form, [variable]) > 0
+    return depends and expand_derivatives(ufl.derivative(form, variable)).empty()
+
+
+def _finite(what: str, array: Floats) -> Floats:
+    if not np.isfinite(array).all():
+        raise SolveError(f"The {what} is not finite. Is the model differentiable at this control?")
+    return array

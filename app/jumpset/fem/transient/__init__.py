@@ -1,0 +1,1 @@
+"""Time-dependent models: the description that a user writes, and its discretization."""

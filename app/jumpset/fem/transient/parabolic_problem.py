@@ -1,0 +1,100 @@
+"""The problem that methods see for a parabolic model, and its full finite-element solve."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.switching.schedule import cell_means, padded
+from jumpset.control.switching.switched_problem import SwitchedProblem, Verification
+from jumpset.fem.output.field_files import field_file, storable
+from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.transient.parabolic_system import ParabolicSystem
+from jumpset.problem import Pictures
+
+_FRAMES, _STEPS_PER_FRAME = 32, 4
+#: The adjoint needs the state of every step. This many numbers may be kept for it.
+_STORED_NUMBERS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ParabolicProblem(SwitchedProblem):
+    system: ParabolicSystem = field(kw_only=True)
+
+    @property
+    def state_dofs(self) -> int:
+        return self.system.unknowns
+
+    @property
+    def pde_seconds(self) -> float:
+        return self.system.seconds
+
+    def verify(self, control: Floats, steps: int | None = None) -> Verification:
+        """Piecewise constant Galerkin steps in time, and their dual weighted residual."""
+        system, model = self.system, self.system.model
+        steps = steps or int(np.clip(_STORED_NUMBERS // system.unknowns, 64, 512))
+        step, means = self.horizon / steps, self._means(control, steps)
+        if model.target_times is not None:
+            # The equation is linear, so the misfit solves it without data.
+            grid = np.linspace(0, self.horizon, steps + 1)
+            means = means - cell_means(padded(model.target_times, self.horizon), grid)
+        with system.timing():
+            solve = system.solver(1 / step)
+            states = list(self._states(means, solve, with_data=model.target is not None))
+            later = np.zeros_like(states[0])
+            own, shared, estimate = 0.0, 0.0, 0.0
+            for index in range(steps, 0, -1):
+                state, moment = states[index], (index - 0.5) * step
+                weighted, pull = system.apply(system.weight, state), system.pull(moment)
+                own += state @ (weighted / 2 + pull)
+                shared += system.constant(moment)
+                adjoint = solve(weighted + pull + system.apply(system.mass, later) / step, True)
+                # The residual on a step, weighted with the adjoint's linear interpolation error.
+                jump = system.apply(system.mass, state - states[index - 1])
+                estimate += float(jump @ (later - adjoint)) / 2
+                later = adjoint
+        stepped = step * (system.total(own) + shared)
+        return Verification(float(stepped), float(system.total(estimate)))
+
+    def pictures(self, control: Floats) -> Pictures:
+        mean = self.system.function(np.mean(self._frames(control), axis=0))
+        return super().pictures(control) | {"State, mean over time": field_picture(mean)}
+
+    def write_fields(self, folder: Path, control: Floats) -> None:
+        frames = self._frames(control)
+        with field_file(folder / "fields.xdmf", self.system.model.mesh) as file:
+            for moment, state in zip(
+                np.linspace(0, self.horizon, len(frames)), frames, strict=True
+            ):
+                file.write_function(storable(self.system.function(state)), moment)
+
+    def _frames(self, control: Floats) -> list[Floats]:
+        steps = _FRAMES * _STEPS_PER_FRAME
+        with self.system.timing():
+            solve = self.system.solver(steps / self.horizon)
+            states = self._states(self._means(control, steps), solve, with_data=True)
+            return [state for index, state in enumerate(states) if index % _STEPS_PER_FRAME == 0]
+
+    def _means(self, control: Floats, steps: int) -> Floats:
+        """The control's mean on each of some equal steps."""
+        areas = np.pad(self.by_switch(control) * np.diff(self.grid), ((0, 0), (1, 0))).cumsum(
+            axis=1
+        )
+        grid = np.linspace(0, self.horizon, steps + 1)
+        return np.diff([np.interp(grid, self.grid, row) for row in areas]) / np.diff(grid)
+
+    def _states(
+        self, means: Floats, solve: Callable[..., Floats], with_data: bool
+    ) -> Iterator[Floats]:
+        """The initial state, and then the state on each step."""
+        system, step = self.system, self.horizon / means.shape[1]
+        state = system.initial * with_data
+        yield state
+        for index, switches in enumerate(means.T):
+            load = switches @ system.inputs - system.apply(system.operator, state)
+            if with_data:
+                load += system.source((index + 0.5) * step)
+            state = state + solve(load)
+            yield state

@@ -1,0 +1,159 @@
+"""A parabolic model after discretization in space. Vectors are NumPy arrays of owned unknowns."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
+from jumpset.fem.assembly.forms import assemble_into, assemble_number, compile_form
+from jumpset.fem.assembly.interpolation import interpolate
+from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.meshes.mesh import function_space
+from jumpset.parallel import Team
+from jumpset.settings import SolverSettings
+
+if TYPE_CHECKING:
+    from jumpset.fem.transient.parabolic import Parabolic
+
+
+class ParabolicSystem:
+    """`mass y' + operator y = source(t) + inputs u`, tracked by `y·weight·y/2 + pull(t)·y + c(t)`.
+
+    The matrices know nothing of the Dirichlet conditions: `solver` leaves those unknowns at zero.
+    """
+
+    def __init__(self, model: "Parabolic", settings: SolverSettings) -> None:
+        if settings.newton_options:
+            raise InputError(
+                f"solver.petsc.{next(iter(settings.newton_options))} is for nonlinear equations, "
+                "and this one is linear. Remove it."
+            )
+        self.model, self._settings, self.seconds = model, settings, 0.0
+        self.team = Team(model.mesh.comm)
+        self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
+        self._time = dolfinx.fem.Constant(model.mesh, 0.0)
+        state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
+        self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))
+        conditions = dirichlet_conditions(model.mesh, self.space, model.dirichlet)
+        self._fixed = fixed_dofs(conditions)
+
+        self.mass, self.operator = (
+            self._matrix(self._linear(name, state, test), state) for name in ("mass", "operator")
+        )
+        loads = [self._form("switches", switch, test) for switch in model.switches]
+        self.inputs = np.array([self._varying(load)(0.0) for load in loads])
+        self.source: Callable[[float], Floats] = lambda _: np.zeros(self.inputs.shape[1])
+        if model.source is not None:
+            self.source = self._varying(self._form("source", model.source, self._time, test))
+
+        def misfit(y: Any, t: Any) -> ufl.Form:
+            if model.target is None:
+                return model.norm(y)
+            target = model.target(t)
+            return model.norm(
+                y - (ufl.as_tensor(target) if isinstance(target, list | tuple) else target)
+            )
+
+        tracking = 0.5 * self._form("norm` or `target", misfit, state, self._time)
+        if degree_in(tracking, [state]) != 2:
+            raise InputError("The model's `norm` must be quadratic, such as error**2 * dx.")
+        pull = expand_derivatives(ufl.derivative(tracking, state, test))
+        self.weight = self._matrix(pull, state)
+        self.pull, self.constant = self._varying(pull), self._varying(tracking)
+
+        start = dolfinx.fem.Function(self.space)
+        interpolate(start, model.initial, "The model's `initial`")
+        for condition in conditions:
+            condition.set(start.x.array)
+        self.initial = start.x.petsc_vec.array.copy()
+
+    @property
+    def unknowns(self) -> int:
+        return self.mass.getSize()[0]
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
+    def total(self, part: Any) -> Any:
+        """The sum over the ranks, equal on all of them to the last bit."""
+        whole = sum(self.team.gather(part))
+        if not np.isfinite(whole).all():
+            raise SolveError("The model's data or state are not finite. Check its forms.")
+        return whole
+
+    def apply(self, matrix: PETSc.Mat, vector: Floats) -> Floats:
+        self._in.x.petsc_vec.array[:] = vector
+        matrix.mult(self._in.x.petsc_vec, self._out.x.petsc_vec)
+        return self._out.x.petsc_vec.array.copy()
+
+    def solver(self, shift: float) -> Callable[..., Floats]:
+        """`solve(load, transpose=False)` for `shift * mass + operator` and zero boundary values."""
+        matrix = self.operator.copy()
+        matrix.axpy(shift, self.mass)
+        rows = self._fixed + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), matrix.getDiagonal().max()[1] or 1.0)
+        linear = LinearSolver(matrix, self.space, self._settings)
+        load, solution = matrix.createVecs()
+
+        def solve(vector: Floats, transpose: bool = False) -> Floats:
+            load.array[:] = vector
+            load.array[self._fixed] = 0.0
+            solution.zeroEntries()
+            linear.solve(load, solution, transpose)
+            solution.array[self._fixed] = 0.0
+            return solution.array.copy()
+
+        return solve
+
+    def function(self, vector: Floats) -> dolfinx.fem.Function:
+        function = dolfinx.fem.Function(self.space, name="state")
+        function.x.array[: len(vector)] = vector
+        function.x.scatter_forward()
+        return function
+
+    def _form(self, name: str, build: Callable[..., Any], *arguments: Any) -> ufl.Form:
+        return user_form(name, build, arguments, self.model.mesh, self.model.degree)
+
+    def _linear(self, name: str, state: dolfinx.fem.Function, test: ufl.Argument) -> ufl.Form:
+        form = self._form(name, getattr(self.model, name), state, test)
+        if degree_in(form, [state]) != 1 or self.total(np.abs(self._varying(form)(0.0)).sum()):
+            raise InputError(
+                f"The model's `{name}` must be linear in y. Terms without y belong in `source`."
+            )
+        return form
+
+    def _matrix(self, form: ufl.Form, state: dolfinx.fem.Function) -> PETSc.Mat:
+        bilinear = expand_derivatives(ufl.derivative(form, state))
+        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(bilinear, self.model.mesh))
+        matrix.assemble()
+        return matrix
+
+    def _varying(self, form: ufl.Form) -> Callable[[float], Any]:
+        """The vector or number of `form` at a zero state, as a function of time."""
+        compiled = compile_form(form, self.model.mesh)
+
+        def assembled(moment: float) -> Any:
+            self._time.value = moment
+            if form.arguments():
+                return assemble_into(self._out.x.petsc_vec, compiled).copy()
+            return assemble_number(compiled, "tracking term")
+
+        if any(constant is self._time for constant in form.constants()):
+            return assembled
+        steady = assembled(0.0)
+        return lambda _: steady

@@ -1,0 +1,1 @@
+"""The continuous relaxation, its lower bound, and the rounding of its solution."""

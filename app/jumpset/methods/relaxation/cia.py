@@ -1,0 +1,127 @@
+"""Combinatorial integral approximation: relax, then round along a Hilbert curve."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.control.coarsening import coarsen
+from jumpset.control.ordering import hilbert_order
+from jumpset.control.value_hull import hull_of
+from jumpset.errors import InputError
+from jumpset.integer.rounding import (
+    Rounding,
+    optimal_rounding,
+    sum_up_rounding,
+    switching_cost_rounding,
+)
+from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
+from jumpset.methods.monitor import Monitor
+from jumpset.methods.relaxation.relax import (
+    ITERATION_LIMIT,
+    NO_BOUND,
+    Gap,
+    RelaxSettings,
+    relaxation,
+)
+from jumpset.methods.trust_region.btr import DescentSettings, descend_from, integer_outcome
+from jumpset.problem import Problem
+from jumpset.settings import AnyCase, Count, NoneByName
+
+_DEFAULT_THETA = 10.0
+
+
+class CiaSettings(MethodSettings):
+    gap: Gap = None
+    relaxation_iterations: Count = ITERATION_LIMIT
+    rounding: Annotated[Literal["sur", "cor", "shg"], AnyCase] = "sur"
+    theta: Annotated[Annotated[float, Field(ge=1)] | None, NoneByName] = None
+    #: Cells a side that are merged before rounding.
+    coarsening: Annotated[int, Field(ge=1, le=2**30)] = 1
+    subproblem_solver: Annotated[Literal["auto", "native", "gurobi", "highs"], AnyCase] = "auto"
+
+    @model_validator(mode="after")
+    def _check_rounding(self) -> Self:
+        if self.theta is not None and self.rounding != "shg":
+            raise InputError('method.theta has no effect unless method.rounding = "shg".')
+        if self.subproblem_solver in ("gurobi", "highs") and self.rounding == "sur":
+            raise InputError(
+                "Sum-up rounding has no use for method.subproblem_solver. "
+                'Leave it out, or set method.rounding to "cor" or "shg".'
+            )
+        return self
+
+
+class HybridSettings(CiaSettings, DescentSettings):
+    pass
+
+
+def _round(
+    cells: Cells, coefficients: Floats, settings: CiaSettings, seconds: float | None
+) -> Rounding:
+    """The rounding, with its choices in the order of `cells`."""
+    if settings.coarsening > 1:
+        merged = coarsen(cells, settings.coarsening)
+        plain = settings.model_copy(update={"coarsening": 1})
+        rounding = _round(merged.cells, merged.mean(coefficients), plain, seconds)
+        return replace(rounding, choices=rounding.choices[merged.parents])
+    order = hilbert_order(cells)
+    sequence, solver = (coefficients[order], cells.volumes[order]), settings.subproblem_solver
+    if settings.rounding == "sur":
+        rounding = sum_up_rounding(*sequence)
+    elif settings.rounding == "cor":
+        rounding = optimal_rounding(*sequence, solver, seconds)
+    else:
+        theta = settings.theta or _DEFAULT_THETA
+        rounding = switching_cost_rounding(*sequence, theta, solver, seconds)
+    return replace(rounding, choices=rounding.choices[np.argsort(order)])
+
+
+def _relax_and_round(
+    problem: Problem,
+    control: ControlSettings,
+    settings: CiaSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    values = control.allowed
+    hull = hull_of(values)
+    limits = RelaxSettings(gap=settings.gap, max_iterations=settings.relaxation_iterations)
+    relaxed = monitor.stage("relax", partial(relaxation, problem, hull, limits, start))
+    coefficients, seconds = hull.coefficients(relaxed.control), monitor.seconds_left()
+    with monitor.timing("subproblem"):
+        rounding = monitor.team.on_root(
+            lambda: _round(problem.cells, coefficients, settings, seconds)
+        )
+    outcome = integer_outcome(problem, values[rounding.choices], relaxed)
+    stop = monitor.advance({}, outcome.objective, lower_bound=outcome.lower_bound)
+
+    status, message = relaxed.status, f"{relaxed.message} The relaxed control was then rounded."
+    if status == "converged":
+        # A time limit may have cut a MILP solver short.
+        status = stop if stop and not rounding.optimal and settings.rounding != "sur" else "rounded"
+    if settings.rounding != "sur" and not rounding.optimal:
+        message += " The rounding is an approximation: it is not proven best for its rule."
+    if outcome.lower_bound is None:
+        message += NO_BOUND
+    details = {"rounding_deviation": rounding.deviation, "rounding_optimal": rounding.optimal}
+    return replace(outcome, status=status, message=message, details=outcome.details | details)
+
+
+def _hybrid(
+    problem: Problem,
+    control: ControlSettings,
+    settings: HybridSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    rounded = monitor.stage("cia", partial(_relax_and_round, problem, control, settings, start))
+    return descend_from(rounded, problem, control.allowed, settings, monitor)
+
+
+CIA = Method(_relax_and_round, ControlSettings, CiaSettings)
+CIA_BTR = Method(_hybrid, ControlSettings, HybridSettings)

@@ -1,0 +1,155 @@
+"""The continuous relaxation, and the lower bound that it gives for convex problems."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from jumpset.arrays import Floats
+from jumpset.control.value_hull import Hull, hull_of
+from jumpset.control.values import resting_control
+from jumpset.errors import SolveError
+from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.methods.relaxation.quasi_newton import Iterate, QuasiNewton
+from jumpset.problem import Problem
+from jumpset.settings import Count, NoneByName
+
+_MESSAGES = STOP_MESSAGES | {
+    "converged": "The relaxation converged: its criticality is within the gap.",
+    "stalled": (
+        "The relaxation found no descent before it reached method.gap. "
+        "Test the gradient with `jumpset check`, or allow a larger gap."
+    ),
+    "iteration_limit": "The relaxation reached its iteration limit before method.gap.",
+}
+NO_BOUND = " The problem is not known to be convex, so there is no lower bound."
+# An objective that tends to zero has no relative gap, so this share of its fall stands in for it.
+_LEAST_SCALE = 1e-2
+_BLENDS = (0.03, 0.1, 0.3, 0.6)
+ITERATION_LIMIT = 2000
+
+# Without a given gap: the first is sought for so many iterations, and then the second will do.
+# Most problems reach the first quickly, and ill-posed ones would need thousands of solves.
+_TIGHT_GAP, _PATIENCE, _LOOSE_GAP = 1e-6, 100, 2e-4
+
+Gap = Annotated[Annotated[float, Field(ge=0)] | None, NoneByName]
+
+
+class RelaxSettings(MethodSettings):
+    gap: Gap = None
+    max_iterations: Count = ITERATION_LIMIT
+
+
+def relaxation(
+    problem: Problem, hull: Hull, settings: RelaxSettings, start: Floats | None, monitor: Monitor
+) -> Outcome:
+    """Minimize over the hull. The outcome's `control` is in the hull's coordinates.
+
+    The criticality of the iterates falls slowly and erratically. That of a running blend of them
+    falls about twice as fast, and the blend of their slopes predicts it without a solve.
+    """
+    solver = QuasiNewton(problem, hull)
+    status: str | None = None
+    if (stored := monitor.restored()) is None:
+        control = resting_control(len(problem.cells), hull.values) if start is None else start
+        current = solver.evaluate(hull.locate(control))
+        blend, first_value, iterations = (current.point, current.slope), current.value, 0
+    else:
+        current = Iterate(*(stored[key] for key in ("point", "value", "slope", "criticality")))
+        blend, first_value = tuple(stored["blend"]), stored["first_value"]
+        iterations = stored["iterations"]
+        solver.moves, solver.changes = list(stored["moves"]), list(stored["changes"])
+
+    def is_converged(criticality: float, value: float) -> bool:
+        default = _TIGHT_GAP if iterations < _PATIENCE and status != "stalled" else _LOOSE_GAP
+        gap = default if settings.gap is None else settings.gap
+        return criticality <= gap * max(abs(value), _LEAST_SCALE * (first_value - value))
+
+    while not is_converged(current.criticality, current.value):
+        if status or iterations >= settings.max_iterations:
+            status = status or "iteration_limit"
+            break
+        if (found := solver.step(current)) is None:
+            status = "stalled"
+            continue
+        current, iterations = found, iterations + 1
+        blend = _least_critical_blend(hull, blend, current)
+        if is_converged(hull.criticality(*blend), current.value):
+            with suppress(SolveError):
+                checked = solver.evaluate(hull.project(blend[0]))
+                excess = max(checked.criticality, checked.value - current.value)
+                current = checked if is_converged(excess, checked.value) else current
+            blend = current.point, current.slope
+        counters = vars(current) | {"first_value": first_value, "iterations": iterations}
+        # The first bounds lie so far below that they would flatten the plot of the history.
+        telling = current.criticality < abs(current.value)
+        status = monitor.advance(
+            partial(_stacked, counters, blend=blend, moves=solver.moves, changes=solver.changes),
+            current.value,
+            criticality=current.criticality,
+            lower_bound=proven_bound(problem, current) if telling else None,
+        )
+    else:
+        status = "converged"
+    return Outcome(
+        control=current.point,
+        status=status,
+        message=_MESSAGES[status],
+        objective=current.value,
+        tracking=current.value,
+        iterations=iterations,
+        lower_bound=proven_bound(problem, current),
+        details={"criticality": current.criticality},
+    )
+
+
+def proven_bound(problem: Problem, iterate: Iterate) -> float | None:
+    """A convex objective lies above its linear model, whose minimum over the hull is this."""
+    return iterate.value - iterate.criticality if getattr(problem, "convex", False) else None
+
+
+def with_bound(outcome: Outcome, *bounds: float | None) -> Outcome:
+    """The outcome with the best of the bounds, and the gap that it leaves."""
+    bound = max((bound for bound in bounds if bound is not None), default=None)
+    if bound is None:
+        return outcome
+    bound = min(bound, outcome.objective)
+    details = outcome.details | {"absolute_gap": outcome.objective - bound}
+    return replace(outcome, lower_bound=bound, details=details)
+
+
+def _least_critical_blend(
+    hull: Hull, blend: tuple[Floats, Floats], current: Iterate
+) -> tuple[Floats, Floats]:
+    point, slope = blend
+    move, change = current.point - point, current.slope - slope
+    mixed = [(point + share * move, slope + share * change) for share in _BLENDS]
+    options = [(current.point, current.slope), blend, *mixed]
+    return min(options, key=lambda option: hull.criticality(*option))
+
+
+def _stacked(state: State, **sequences: list[Floats] | tuple[Floats, ...]) -> State:
+    return state | {name: np.array(arrays) for name, arrays in sequences.items()}
+
+
+def _solve(
+    problem: Problem,
+    control: ControlSettings,
+    settings: RelaxSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    hull = hull_of(control.allowed)
+    outcome = relaxation(problem, hull, settings, start, monitor)
+    message = f"{outcome.message} The control may lie between the allowed values."
+    if outcome.lower_bound is None:
+        message += NO_BOUND
+    outcome = replace(outcome, control=hull.control(outcome.control), message=message)
+    return with_bound(outcome, outcome.lower_bound)
+
+
+RELAX = Method(_solve, ControlSettings, RelaxSettings)

@@ -1,0 +1,1 @@
+"""The methods that descend over the allowed values: SLIP, block-SLIP and BTR."""

@@ -1,0 +1,46 @@
+"""block-SLIP: SLIP with steps on overlapping patches and a greedy update."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Annotated
+
+from pydantic import Field
+
+from jumpset.arrays import Floats
+from jumpset.control.patches import overlapping_patches
+from jumpset.errors import InputError
+from jumpset.methods.method import Method, Outcome
+from jumpset.methods.monitor import Monitor
+from jumpset.methods.trust_region.coarse_to_fine import descend_by_levels
+from jumpset.methods.trust_region.slip import SlipSettings, VariationSettings, slip_strategy
+from jumpset.problem import Problem
+from jumpset.settings import NoneByName
+
+
+class BlockSlipSettings(SlipSettings):
+    patches: Annotated[int, Field(ge=1, le=4096)] = 4
+    overlap: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    lipschitz: Annotated[Annotated[float, Field(ge=0)] | None, NoneByName] = None
+
+
+def _solve(
+    problem: Problem,
+    control: VariationSettings,
+    settings: BlockSlipSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    if settings.patches > len(problem.cells):
+        raise InputError(
+            f"method.patches is {settings.patches}, but the control has only "
+            f"{len(problem.cells)} cells. Ask for fewer patches."
+        )
+    strategy = replace(
+        slip_strategy(control, settings),
+        patches=partial(overlapping_patches, count=settings.patches, overlap=settings.overlap),
+        lipschitz=settings.lipschitz,
+    )
+    return descend_by_levels(problem, strategy, settings, start, monitor)
+
+
+BLOCK_SLIP = Method(_solve, VariationSettings, BlockSlipSettings)

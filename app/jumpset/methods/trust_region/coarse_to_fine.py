@@ -1,0 +1,108 @@
+"""Coarse to fine: a trust-region method on merged cells first."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.control.coarsening import Coarsening, coarsen
+from jumpset.methods.evaluation import CoarseProblem, allowed_start
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.trust_region.descent import Strategy, TrustRegionSettings, descend
+from jumpset.problem import Problem
+from jumpset.settings import AnyCase
+
+_MOST_CELLS_AT_FIRST = 10_000
+_REFINED_FIRST_SHARE = 0.25
+_REFINED_EXPANSION = 0.25
+
+
+class LevelSettings(TrustRegionSettings):
+    levels: Annotated[Annotated[int, Field(ge=1, le=30)] | Literal["auto"], AnyCase] = "auto"
+
+
+def descend_by_levels(
+    problem: Problem,
+    strategy: Strategy,
+    settings: LevelSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    """Run on ever finer control meshes, each from the answer on the one before."""
+    control = allowed_start(start, problem.cells, strategy.values)
+    levels = 1 if settings.levels == "auto" and (control != control[0]).any() else settings.levels
+    coarsenings = [
+        coarsening
+        for coarsening in _coarsenings(problem.cells, levels)
+        if np.array_equal(coarsening.spread(coarsening.sample(control)), control)
+    ]
+    if isinstance(levels, int) and len(coarsenings) + 1 < levels:
+        monitor.note(
+            f"Using {len(coarsenings) + 1} of {levels} control levels: "
+            "the others have too few cells to merge, or cannot hold the start."
+        )
+    if not coarsenings:
+        return descend(problem, strategy, settings, control, monitor)
+
+    outcomes: list[Outcome] = []
+    for coarsening in [*reversed(coarsenings), None]:
+        level = problem if coarsening is None else CoarseProblem(problem, coarsening)
+        if coarsening is not None:
+            control = coarsening.sample(control)
+        plan = _level_strategy(strategy, first=not outcomes, last=coarsening is None)
+        left = settings.max_iterations - sum(outcome.iterations for outcome in outcomes)
+        # Wide steps were tried on the coarser levels, so the radius shrinks with the cells' width.
+        width = (len(coarsenings[-1].cells) / len(level.cells)) ** (
+            1 / level.cells.centers.shape[1]
+        )
+        changes = {"max_iterations": left, "radius": width * settings.radius}
+        limited = settings.model_copy(update=changes)
+        work = partial(descend, level, plan, limited, control)
+        outcomes.append(outcome := monitor.stage(f"{len(level.cells)} cells", work))
+        control = outcome.control if coarsening is None else coarsening.spread(outcome.control)
+        if outcome.status in (*STOP_MESSAGES, "iteration_limit"):
+            break
+    counts = {
+        key: sum(outcome.details[key] for outcome in outcomes)
+        for key in ("evaluations", "failed_evaluations")
+    }
+    return replace(
+        outcome,
+        control=control,
+        iterations=sum(outcome.iterations for outcome in outcomes),
+        details=outcome.details | counts | {"control_levels": len(outcomes)},
+    )
+
+
+def _coarsenings(cells: Cells, levels: int | str) -> list[Coarsening]:
+    """Ever coarser mergers of `cells`. They end early when too few cells can be merged."""
+    factor = 4 if cells.centers.shape[1] == 1 else 2
+    found: list[Coarsening] = []
+    coarsest = cells
+    while len(coarsest) > _MOST_CELLS_AT_FIRST if levels == "auto" else len(found) + 1 != levels:
+        if cells.shape is not None or not found:
+            merged = coarsen(cells, factor ** (len(found) + 1))
+        else:
+            further = coarsen(coarsest, factor)
+            merged = Coarsening(cells, further.cells, further.parents[found[-1].parents])
+        if len(merged.cells) > 0.75 * len(coarsest):
+            break
+        found.append(merged)
+        coarsest = merged.cells
+    return found
+
+
+def _level_strategy(strategy: Strategy, first: bool, last: bool) -> Strategy:
+    """Every level pays for solves on the finest state mesh, so it spends few of them."""
+    if not last:
+        strategy = replace(strategy, certifier=None, thorough=first)
+    if first or math.isinf(strategy.growth):
+        return strategy
+    expansion = max(strategy.expansion, _REFINED_EXPANSION)
+    return replace(strategy, first_share=_REFINED_FIRST_SHARE, growth=2.0, expansion=expansion)

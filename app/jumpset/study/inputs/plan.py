@@ -1,0 +1,152 @@
+"""A run's tables, checked: every key is honoured or refused."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError
+
+from jumpset.errors import InputError, suggestion
+from jumpset.mesh_settings import ControlMeshSettings, MeshSettings
+from jumpset.methods.catalogue import METHOD_NAMES, find_method
+from jumpset.methods.method import ControlSettings, Method, MethodSettings
+from jumpset.settings import SolverSettings, Table
+from jumpset.study.inputs.adapt_settings import AdaptSettings
+from jumpset.study.inputs.run_file import Tables, flattened
+
+
+class OutputSettings(Table):
+    """The `[output]` table."""
+
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 10.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    #: The tables as the user gave them.
+    given: Tables
+    mesh: MeshSettings
+    control: ControlSettings
+    control_mesh: ControlMeshSettings
+    start: Any
+    method_name: str
+    method: Method
+    method_settings: MethodSettings
+    adapt: AdaptSettings
+    solver: SolverSettings
+    output: OutputSettings
+
+    @property
+    def tv_weight(self) -> float:
+        return getattr(self.control, "tv_weight", 0.0)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.adapt.strategy != "none"
+
+    def reproducing_tables(self, finite_elements: bool) -> Tables:
+        """The settings with their defaults filled in. As a run file they give this run again."""
+        start = {} if self.start is None else {"start": self.start}
+        tables = {
+            "model": self.given["model"],
+            "mesh": self.given["mesh"],
+            "control": _dump(self.control) | _dump(self.control_mesh, only_given=True) | start,
+            "method": {"name": self.method_name} | _dump(self.method_settings),
+        }
+        if finite_elements:
+            tables["adapt"] = _dump(self.adapt, only_given=not self.is_adaptive)
+            tables["solver"] = _dump(self.solver)
+        return tables
+
+
+def make_plan(tables: Tables) -> Plan:
+    method_table = dict(tables["method"])
+    name = method_table.pop("name", "slip")
+    if not isinstance(name, str):
+        raise InputError(f"method.name must be one of {', '.join(METHOD_NAMES)}, not {name!r}.")
+    name = name.strip().lower()
+    method = find_method(name)
+
+    control = dict(tables["control"])
+    start = control.pop("start", None)
+    placing = {key: control.pop(key) for key in ControlMeshSettings.model_fields if key in control}
+    _refuse_foreign_keys(
+        name, "control", control, lambda m: m.control_settings, ["start", *_PLACING_KEYS]
+    )
+    _refuse_foreign_keys(name, "method", method_table, lambda m: m.method_settings, ["name"])
+    return Plan(
+        given=tables,
+        mesh=validated("mesh", MeshSettings, tables["mesh"]),
+        control=validated("control", method.control_settings, control),
+        control_mesh=validated("control", ControlMeshSettings, placing),
+        start=start,
+        method_name=name,
+        method=method,
+        method_settings=validated("method", method.method_settings, method_table),
+        adapt=validated("adapt", AdaptSettings, tables["adapt"]),
+        solver=validated("solver", SolverSettings, tables["solver"]),
+        output=validated("output", OutputSettings, tables["output"]),
+    )
+
+
+def validated[T: Table](name: str, kind: type[T], table: dict[str, Any]) -> T:
+    try:
+        return kind.model_validate(table)
+    except ValidationError as error:
+        raise InputError(_complaint(name, kind, table, error)) from None
+
+
+_PLACING_KEYS = tuple(ControlMeshSettings.model_fields)
+
+
+def _dump(table: Table, only_given: bool = False) -> dict[str, Any]:
+    return table.model_dump(exclude_none=True, exclude_unset=only_given)
+
+
+def _refuse_foreign_keys(
+    method_name: str,
+    name: str,
+    table: dict[str, Any],
+    settings_of: Callable[[Method], type[Table]],
+    common: Iterable[str],
+) -> None:
+    """Refuse keys that the method does not honour, and drop those that ask for nothing."""
+    own = settings_of(find_method(method_name)).model_fields
+    for key in [key for key in table if key not in own]:
+        value = table.pop(key)
+        if key == "tv_weight" and type(value) in (int, float) and value == 0:
+            continue
+        fields = {other: settings_of(find_method(other)).model_fields for other in METHOD_NAMES}
+        takers = [other for other, keys in fields.items() if key in keys]
+        if not takers:
+            known = {*common, *(key for keys in fields.values() for key in keys)}
+            raise InputError(f"There is no key {name}.{key}. {suggestion(key, known)}")
+        if value is not None and str(value).lower() != "none":
+            neutral = 0 if key == "tv_weight" else "none"
+            raise InputError(
+                f"The method '{method_name}' cannot honour {name}.{key}. Use "
+                f"{' or '.join(takers)}, or switch it off with {name}.{key}={neutral}."
+            )
+
+
+def _complaint(name: str, kind: type[Table], table: dict[str, Any], error: ValidationError) -> str:
+    problems = error.errors()
+    for problem in problems:
+        if isinstance(cause := problem.get("ctx", {}).get("error"), InputError):
+            return str(cause)
+    first = next((item for item in problems if item["type"] == "extra_forbidden"), problems[0])
+    if not first["loc"]:
+        return f"[{name}]: {first['msg']}."
+    key = str(first["loc"][0])
+    if len(first["loc"]) == 1 and first["type"] == "extra_forbidden":
+        return f"There is no key {name}.{key}. {suggestion(key, kind.model_fields)}"
+    if len(first["loc"]) == 1 and first["type"] == "missing":
+        return f"{name}.{key} is missing. Add it under [{name}]."
+    inner = flattened(table[key]) if isinstance(table[key], dict) else {}
+    reasons = {
+        "".join(f"{part}: " for part in problem["loc"][1:] if part in inner)
+        + problem["msg"].removeprefix("Input should be "): None
+        for problem in problems
+        if problem["loc"][:1] == (key,)
+    }
+    return f"{name}.{key} cannot be {str(table[key])!r:.80}. Expected: {', or '.join(reasons)}."

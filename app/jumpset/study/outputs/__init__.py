@@ -1,0 +1,1 @@
+"""What a run shows and leaves in its folder: progress, the summary, the report and fields."""

@@ -1,0 +1,67 @@
+"""Telling whether a checkpoint belongs to the problem at hand."""
+
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.errors import SolveError
+from jumpset.problem import Problem
+from jumpset.study.inputs.run_file import Tables, flattened, is_file_key
+from jumpset.study.stored.storage import plain
+
+# These may change on a resume. The model file is known by its objective instead, so that it may
+# move, or be reworded by a later release.
+_FREE_KEYS = ("method.time_limit", "solver.", "output.", "model.file", "control.start")
+_SAME_OBJECTIVE = 1e-6
+
+
+def identify(settings: Tables, problem: Problem, values: Floats) -> dict[str, Any]:
+    """The settings, with files by content, and the objective of one fixed control. Collective."""
+    count = len(problem.cells)
+    try:
+        probe = problem.value(values[np.where(np.arange(count) < count // 2, 0, -1)])
+    except SolveError:
+        probe = None
+    keys = {
+        key: _digest(Path(value)) if is_file_key(key) and isinstance(value, str) else value
+        for key, value in flattened(plain(settings)).items()
+        if not key.startswith(_FREE_KEYS)
+    }
+    return {"settings": keys, "control_cells": count, "probe": probe}
+
+
+def differences(stored: dict[str, Any], current: dict[str, Any], given: Tables) -> list[str]:
+    """Phrases that say how the stored problem differs from the current one."""
+    old, new = stored["settings"], current["settings"]
+    # A key that only this release has is no difference while it keeps its default.
+    named = {key.lower() for key in flattened(given)}
+    found = [
+        f"{key} has other content"
+        if is_file_key(key) and key in old and key in new
+        else f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key) and (key in old or key.lower() in named)
+    ]
+    if found:
+        return found
+    if stored["control_cells"] != current["control_cells"]:
+        return [f"it had {stored['control_cells']} control cells, not {current['control_cells']}"]
+    before, now = stored["probe"], current["probe"]
+    if before != now and (
+        None in (before, now) or not math.isclose(before, now, rel_tol=_SAME_OBJECTIVE)
+    ):
+        return [
+            f"model.file or its data changed: a test control's objective was {before}, not {now}"
+        ]
+    return []
+
+
+def _digest(path: Path) -> str:
+    if not path.is_file():
+        return path.name
+    with open(path, "rb") as file:
+        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"

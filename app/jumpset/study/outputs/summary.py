@@ -1,0 +1,75 @@
+"""What result.json says about a run."""
+
+import platform
+import sys
+import time
+from typing import Any
+
+import jumpset
+from jumpset.methods.method import Outcome
+from jumpset.methods.monitor import Journal
+from jumpset.problem import Problem
+from jumpset.study.inputs.run_file import Tables
+from jumpset.study.stored.storage import FORMAT, plain
+
+_MOST_HISTORY_ROWS = 1000
+_LIBRARIES = ("numpy", "scipy", "numba", "dolfinx", "ufl", "petsc4py", "mpi4py")
+_SOLVERS = ("highspy", "gurobipy", "clarabel")
+
+
+def summarize(
+    outcome: Outcome, problem: Problem, settings: Tables, journal: Journal
+) -> dict[str, Any]:
+    """Collective, since a problem's own details may need a solve."""
+    details = problem.details(outcome.control) if hasattr(problem, "details") else {}
+    summary = {
+        "format": FORMAT,
+        "status": outcome.status,
+        "message": outcome.message,
+        "method": settings["method"]["name"],
+        "objective": outcome.objective,
+        "tracking": outcome.tracking,
+        "total_variation": problem.cells.total_variation(outcome.control),
+        "lower_bound": outcome.lower_bound,
+        "error_estimate": outcome.error_estimate,
+        "iterations": outcome.iterations,
+        "state_dofs": getattr(problem, "state_dofs", 0),
+        "control_cells": len(problem.cells),
+        "ranks": journal.team.size,
+        **details,
+        **outcome.details,
+        "seconds": elapsed(journal, problem),
+        "settings": settings,
+        "versions": _versions(),
+        "history": _thinned(journal.history),
+    }
+    return journal.team.on_root(lambda: plain(summary))
+
+
+def elapsed(journal: Journal, problem: Problem | None) -> dict[str, float]:
+    """Seconds by account, those before a resume included."""
+    seconds = {"total": 0.0, "pde": 0.0, "subproblem": 0.0} | journal.seconds
+    seconds["total"] += time.perf_counter() - journal.started
+    seconds["pde"] += getattr(problem, "pde_seconds", 0.0)
+    return seconds
+
+
+def _versions() -> dict[str, str]:
+    versions = {"jumpset": jumpset.__version__, "python": platform.python_version()}
+    versions |= {
+        name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)
+    }
+    if solvers := [name for name in _SOLVERS if sys.modules.get(name)]:
+        from importlib.metadata import version
+
+        versions |= {name: version(name) for name in solvers}
+    return versions
+
+
+def _thinned(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    stride = len(history) // _MOST_HISTORY_ROWS + 1
+    return [
+        {"iteration": number, **row}
+        for number, row in enumerate(history, start=1)
+        if (number - 1) % stride == 0 or number == len(history)
+    ]

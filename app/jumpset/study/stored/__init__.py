@@ -1,0 +1,1 @@
+"""The versioned files that later releases must open: results and checkpoints."""

@@ -1,0 +1,61 @@
+"""The result of a run, in memory and on disk."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError
+from jumpset.study.stored.storage import check_format, reading, write_atomically, write_json
+
+SUMMARY_FILE = "result.json"
+CONTROL_FILE = "control.npz"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A control with a row for each cell, and `summary`, which is the content of result.json."""
+
+    control: Floats = field(repr=False)
+    centers: Floats = field(repr=False)
+    volumes: Floats = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+
+    @property
+    def status(self) -> str:
+        return self.summary["status"]
+
+    @property
+    def objective(self) -> float:
+        """Everything that was minimized, penalties included."""
+        return self.summary["objective"]
+
+    @property
+    def lower_bound(self) -> float | None:
+        return self.summary["lower_bound"]
+
+    def __repr__(self) -> str:
+        return f"Result(status={self.status!r}, objective={self.objective!r})"
+
+
+def load(folder: str | Path) -> Result:
+    """Read the result that a run wrote to `folder`."""
+    folder = Path(folder)
+    if folder.name in (SUMMARY_FILE, CONTROL_FILE) and folder.is_file():
+        folder = folder.parent
+    if not (folder / SUMMARY_FILE).is_file():
+        raise InputError(f"{folder} holds no {SUMMARY_FILE}. Name the folder that a run wrote to.")
+    with reading(folder / SUMMARY_FILE):
+        summary = json.loads((folder / SUMMARY_FILE).read_bytes())
+        check_format(summary["format"], folder / SUMMARY_FILE)
+    with reading(folder / CONTROL_FILE), np.load(folder / CONTROL_FILE) as arrays:
+        return Result(arrays["values"], arrays["centers"], arrays["volumes"], summary)
+
+
+def store(result: Result, folder: Path) -> None:
+    arrays: Any = {"values": result.control, "centers": result.centers, "volumes": result.volumes}
+    write_atomically(folder / CONTROL_FILE, lambda file: np.savez(file, **arrays))
+    write_json(folder / SUMMARY_FILE, result.summary)

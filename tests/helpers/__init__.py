@@ -1,0 +1,1 @@
+"""What tests share: oracles, small problems, and ways to run the product."""
