@@ -28,11 +28,12 @@ def value_and_correction(
     describe: Any, mesh: Any, estimate: bool = True
 ) -> tuple[int, float, float]:
     """Unknowns, objective and estimated correction, for the control w = 1."""
+    from jumpset.fem.discretization import discretize
     from jumpset.fem.estimates.dwr import estimate_error
     from jumpset.mesh_settings import ControlMeshSettings
     from jumpset.settings import SolverSettings
 
-    problem = describe(mesh).discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    problem = discretize(describe(mesh), np.arange(2.0), ControlMeshSettings(), SolverSettings())
     control = np.ones(len(problem.cells))
     correction = estimate_error(problem, control, describe).correction if estimate else np.nan
     return problem.state_dofs, problem.value(control), correction

@@ -108,11 +108,12 @@ def estimate() -> None:
     sys.path.insert(0, str(Path(__file__).parents[1] / "forms"))
     from heat_switching import model
 
+    from jumpset.fem.discretization import discretize
     from jumpset.mesh_settings import ControlMeshSettings
     from jumpset.settings import SolverSettings
 
     description = model(jumpset.make_mesh(shape="interval", cells=50))
-    problem = description.discretize(np.array([0.0, 1.0]), ControlMeshSettings(), SolverSettings())
+    problem = discretize(description, np.array([0.0, 1.0]), ControlMeshSettings(), SolverSettings())
     control = (np.abs(problem.cells.centers[:, 0] - 0.5) < 0.25).astype(float)
 
     def row(steps: int) -> list[Any]:

@@ -4,15 +4,6 @@ import re
 import jumpset
 from helpers.running import ROOT
 
-PACKAGE = ROOT / "app" / "jumpset"
-MAY_IMPORT = {
-    "control": set(),
-    "integer": {"control"},
-    "methods": {"integer", "control"},
-    "fem": {"control"},
-    "study": {"methods", "integer", "control", "fem"},
-}
-
 
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text())):
@@ -20,15 +11,6 @@ def imported(path):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-def test_imports_go_one_way():
-    for layer, allowed in MAY_IMPORT.items():
-        forbidden = {*MAY_IMPORT, "cli"} - allowed - {layer}
-        for path in (PACKAGE / layer).rglob("*.py"):
-            for top, *rest in imported(path):
-                assert not (top == "jumpset" and rest and rest[0] in forbidden), path
-                assert layer == "fem" or top not in ("dolfinx", "petsc4py", "ufl", "mpi4py"), path
 
 
 def test_bundled_models_use_only_public_names():

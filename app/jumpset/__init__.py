@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jumpset.version import VERSION
+
 if TYPE_CHECKING:
     from jumpset.control.cells import Cells as Cells
     from jumpset.control.multibang.penalty import MultibangPenalty as MultibangPenalty
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from jumpset.study.stored.result import Result as Result
     from jumpset.study.stored.result import load as load
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 # Imported on first use: DOLFINx is optional, and it and Numba are slow to load.
 _HOMES = {

@@ -1,16 +1,15 @@
-"""What a method may ask of a problem."""
+"""What a method may ask of a problem.
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+Every problem is a `Problem`. Each other protocol is one thing more that it may offer, and is asked
+for with `isinstance`.
+"""
+
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-#: Pictures for the report, by title. Each function draws into an empty figure, on rank 0 alone.
-type Pictures = dict[str, Callable[["Figure"], None]]
+from jumpset.drawing import Pictures
 
 
 class Problem(Protocol):
@@ -20,12 +19,7 @@ class Problem(Protocol):
     Under MPI every rank makes the same calls with the whole control and gets the same numbers.
     A call that cannot be answered raises `SolveError`.
 
-    A problem may also have:
-
-    - `convex`: true if `value` is convex in the control, which makes lower bounds possible.
-    - `hessian_action(control, direction)`: the derivative of `gradient` along `direction`.
-    - `hessian(control)`: that derivative as a SciPy sparse matrix over the flattened control.
-    - `pictures(control)`: `Pictures` for the report.
+    A problem may also have `convex`, `hessian_action`, `hessian` and `pictures`.
     """
 
     @property
@@ -36,3 +30,82 @@ class Problem(Protocol):
 
     def gradient(self, control: Floats) -> Floats:
         """The partial derivatives of `value`: the L² gradient integrated over each cell."""
+
+
+@runtime_checkable
+class KnowsConvexity(Protocol):
+    @property
+    def convex(self) -> bool:
+        """True if `value` is convex in the control, which makes lower bounds possible."""
+
+
+@runtime_checkable
+class HasHessianAction(Protocol):
+    def hessian_action(self, control: Floats, direction: Floats) -> Floats:
+        """The derivative of `gradient` along `direction`."""
+
+
+@runtime_checkable
+class HasHessianMatrix(Protocol):
+    def hessian(self, control: Floats) -> Any:
+        """The derivative of `gradient`, as a SciPy sparse matrix over the flattened control."""
+
+
+class NewtonSystem(Protocol):
+    """Solves s + P (H s) / scales = residual for the Hessian H and a projector P in each cell."""
+
+    #: About how many Hessian actions cost as much as one `solve`.
+    patience: int
+
+    def solve(self, projectors: Floats, scales: Floats, residual: Floats) -> Floats: ...
+
+
+@runtime_checkable
+class HasNewtonSystem(Protocol):
+    def newton_system(self) -> NewtonSystem | None:
+        """A direct solver for the Newton steps of multibang control, if one is affordable."""
+
+
+@runtime_checkable
+class SolvesPde(Protocol):
+    @property
+    def state_dofs(self) -> int: ...
+
+    @property
+    def pde_seconds(self) -> float:
+        """The time spent so far in setting up and solving."""
+
+
+@runtime_checkable
+class HasDetails(Protocol):
+    def details(self, control: Floats) -> dict[str, Any]:
+        """Further entries of result.json. Collective."""
+
+
+@runtime_checkable
+class HasPictures(Protocol):
+    def pictures(self, control: Floats) -> Pictures: ...
+
+
+@runtime_checkable
+class WritesFields(Protocol):
+    def write_fields(self, folder: Path, control: Floats) -> None:
+        """Write files for ParaView. Collective."""
+
+
+class FiniteElementModel:
+    """A user's description of a PDE, which `fem.discretization` turns into a `Problem`."""
+
+    mesh: Any
+
+
+def is_convex(problem: Problem) -> bool:
+    return isinstance(problem, KnowsConvexity) and bool(problem.convex)
+
+
+def state_dofs(problem: Problem) -> int:
+    return problem.state_dofs if isinstance(problem, SolvesPde) else 0
+
+
+def pde_seconds(problem: Problem | None) -> float:
+    return problem.pde_seconds if isinstance(problem, SolvesPde) else 0.0

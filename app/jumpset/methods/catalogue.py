@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from jumpset.errors import InputError, suggestion
-from jumpset.methods.method import Method
+from jumpset.methods.method import ControlSettings, Method, MethodSettings
 
 # Imported on first use, so that a run loads only the compiled code it needs.
 _HOMES = {
@@ -12,7 +12,7 @@ _HOMES = {
     "btr": ("trust_region.btr", "BTR"),
     "relax": ("relaxation.relax", "RELAX"),
     "cia": ("relaxation.cia", "CIA"),
-    "cia-btr": ("relaxation.cia", "CIA_BTR"),
+    "cia-btr": ("trust_region.cia_btr", "CIA_BTR"),
     "multibang": ("multibang", "MULTIBANG"),
     "outer-approximation": ("switching", "OUTER_APPROXIMATION"),
     "branch-and-bound": ("switching", "BRANCH_AND_BOUND"),
@@ -20,7 +20,7 @@ _HOMES = {
 METHOD_NAMES = tuple(_HOMES)
 
 
-def find_method(name: str) -> Method:
+def find_method(name: str) -> Method[ControlSettings, MethodSettings]:
     if name not in _HOMES:
         raise InputError(f"method.name: there is no method '{name}'. {suggestion(name, _HOMES)}")
     module, attribute = _HOMES[name]

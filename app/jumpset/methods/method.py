@@ -1,19 +1,18 @@
-"""What every method takes and returns."""
+"""A method, and the settings that every method takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
 from jumpset.arrays import Floats
 from jumpset.control.values import allowed_values
 from jumpset.errors import InputError
-from jumpset.problem import Pictures, Problem
+from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
+from jumpset.problem import Problem
 from jumpset.settings import NoneByName, Table
-
-if TYPE_CHECKING:
-    from jumpset.methods.monitor import Monitor
 
 
 class ControlSettings(Table):
@@ -36,6 +35,12 @@ class ControlSettings(Table):
         return allowed_values(self.values, "control.values")
 
 
+class VariationSettings(ControlSettings):
+    """For the methods that honour total variation."""
+
+    tv_weight: Annotated[float, Field(ge=0)] = 0.0
+
+
 class MethodSettings(Table):
     """The keys of `[method]` that a method honours. The monitor enforces the time limit."""
 
@@ -43,31 +48,12 @@ class MethodSettings(Table):
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A method's answer. `message` says in a sentence what `status` does and does not prove."""
-
-    control: Floats
-    status: str
-    message: str
-    objective: float
-    tracking: float
-    iterations: int
-    lower_bound: float | None = None
-    error_estimate: float | None = None
-    #: Further entries of result.json.
-    details: dict[str, Any] = field(default_factory=dict)
-    #: The problem that `control` belongs to, if the method changed the discretization.
-    problem: Problem | None = None
-    pictures: Pictures = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Method:
+class Method[Control: ControlSettings, Settings: MethodSettings]:
     """A method, called as `solve(problem, control_settings, method_settings, start, monitor)`.
 
     `start` is None or a control on the problem's cells, which may lie off the allowed values.
     """
 
-    solve: Callable[[Any, Any, Any, Floats | None, "Monitor"], Outcome]
-    control_settings: type[ControlSettings]
-    method_settings: type[MethodSettings]
+    solve: Callable[[Problem, Control, Settings, Floats | None, Monitor], Outcome]
+    control_settings: type[Control]
+    method_settings: type[Settings]

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from jumpset.methods.method import Outcome
+from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
 
 #: What a method needs to go on after a kill: NumPy arrays and JSON values, by name.

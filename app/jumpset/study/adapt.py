@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
+from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.fem.controls.control_mesh import control_projection
 from jumpset.fem.estimates.dwr import Estimate, estimate_error, free_memory
 from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
-from jumpset.fem.estimates.mesh_levels import Level, Plan, count_nodes
+from jumpset.fem.estimates.mesh_levels import Level, Marks, count_nodes
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refines_locally
 from jumpset.fem.output.mesh_pictures import mesh_picture
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.mesh_settings import ControlMeshSettings
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
-from jumpset.problem import Pictures
+from jumpset.methods.outcome import Outcome
 from jumpset.settings import SolverSettings
 from jumpset.study.inputs.adapt_settings import AdaptSettings
 
@@ -41,20 +41,23 @@ _LEAST_GROWTH = 1.15
 _MOST_ATTEMPTS = 8
 
 
-def adapt(
-    mesh: Mesh,
-    describe: Callable[[Mesh], Any],
-    settings: AdaptSettings,
-    control_mesh: ControlMeshSettings,
-    solver: SolverSettings,
-    values: Floats,
-    tv_weight: float,
-    optimize: Optimize,
-    start: Callable[[Cells], Floats | None],
-    monitor: Monitor,
-) -> Outcome:
-    """Run `optimize` on ever finer meshes. Returns the outcome of the last level."""
-    build = partial(_stationary, describe)
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """What stays the same on every level."""
+
+    describe: Callable[[Mesh], Any]
+    values: Floats
+    tv_weight: float
+    control_mesh: ControlMeshSettings
+    solver: SolverSettings
+    optimize: Optimize
+    start: Callable[[Cells], Floats | None]
+
+
+def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> Outcome:
+    """Optimize on ever finer meshes. Returns the outcome of the last level."""
+    values, control_mesh = task.values, task.control_mesh
+    build = partial(_stationary, task.describe)
     model = build(mesh)
     _check_start(model, settings, control_mesh)
     level = Level(
@@ -62,23 +65,25 @@ def adapt(
     )
     pictures = {"First state mesh": mesh_picture(level.mesh)}
     record = _Record(dict(monitor.restored() or {"levels": []}))
-    control, index = start(level.projection.cells), 0
+    control, index = task.start(level.projection.cells), 0
     while True:
         stage = f"level {index}"
-        # After a resume, the levels that have a plan are only refined again, and not solved.
-        if (plan := record.plan(index)) is not None:
+        # After a resume, the levels that have marks are only refined again, and not solved.
+        if (marks := record.marks(index)) is not None:
             outcome = monitor.stage(stage, _lost)
-            fine = level.refined_mesh(plan)
+            fine = level.refined_mesh(marks)
         else:
             model = model if index == 0 else build(level.mesh)
-            problem = StationaryProblem(model, level.projection, solver)
-            outcome = monitor.stage(stage, partial(optimize, problem, control))
+            problem = StationaryProblem(model, level.projection, task.solver)
+            outcome = monitor.stage(stage, partial(task.optimize, problem, control))
             if outcome.status in STOP_MESSAGES:
                 return _finish(outcome, problem, level, record.rows[:index], pictures)
             estimate = estimate_error(problem, outcome.control, build)
             gains = None
             if settings.refine_control and level.labels is not None:
-                gains = promised_decrease(problem, level.labels, outcome.control, values, tv_weight)
+                gains = promised_decrease(
+                    problem, level.labels, outcome.control, values, task.tv_weight
+                )
             row = _row(problem, outcome, estimate, gains)
             record = record.with_row(index, row)
             figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
@@ -88,19 +93,19 @@ def adapt(
             if isinstance(step, str):
                 ended = _ended(outcome, step, row["error_estimate"])
                 return _finish(ended, problem, level, record.rows, pictures)
-            plan, fine = step
-            record = record.with_plan(index, plan)
+            marks, fine = step
+            record = record.with_marks(index, marks)
             monitor.journal.seconds["pde"] += problem.pde_seconds
             monitor.keep(record.state)
             del problem
             free_memory(level.mesh)
-        level, parents = level.next(fine, plan)
+        level, parents = level.next(fine, marks)
         control, index = outcome.control[parents], index + 1
 
 
 @dataclass(frozen=True)
 class _Record:
-    """The finished levels and the plans that followed them, as a checkpoint holds them."""
+    """The finished levels and the marks that followed them, as a checkpoint holds them."""
 
     state: State
 
@@ -108,17 +113,17 @@ class _Record:
     def rows(self) -> list[dict[str, Any]]:
         return list(self.state["levels"])
 
-    def plan(self, index: int) -> Plan | None:
+    def marks(self, index: int) -> Marks | None:
         if (split := self.state.get(f"control_cells_{index}")) is None:
             return None
-        return Plan(self.state[f"state_cells_{index}"], split)
+        return Marks(self.state[f"state_cells_{index}"], split)
 
     def with_row(self, index: int, row: dict[str, Any]) -> "_Record":
         return _Record(self.state | {"levels": [*self.rows[:index], row]})
 
-    def with_plan(self, index: int, plan: Plan) -> "_Record":
+    def with_marks(self, index: int, marks: Marks) -> "_Record":
         return _Record(
-            self.state | {f"{name}_{index}": cells for name, cells in vars(plan).items()}
+            self.state | {f"{name}_{index}": cells for name, cells in vars(marks).items()}
         )
 
 
@@ -183,8 +188,8 @@ def _refinement(
     gains: Floats | None,
     index: int,
     settings: AdaptSettings,
-) -> tuple[Plan, Mesh] | str:
-    """The next plan and its mesh, or the status with which the loop ends."""
+) -> tuple[Marks, Mesh] | str:
+    """The next marks and their mesh, or the status with which the loop ends."""
     error, promised = abs(estimate.correction), 0.0 if gains is None else gains.sum()
     if settings.tolerance is not None and max(error, promised) <= settings.tolerance:
         return "tolerance_met"
@@ -194,17 +199,17 @@ def _refinement(
     if settings.strategy == "uniform":
         if _unknowns(model, level.mesh, halvings=1) > settings.max_dofs:
             return "max_dofs"
-        plan = Plan(None, split)
-        return plan, level.refined_mesh(plan)
+        marks = Marks(None, split)
+        return marks, level.refined_mesh(marks)
     priorities = level.cell_priorities(estimate.indicators, gains)
     present, fraction = _unknowns(model, level.mesh), settings.fraction
     for _ in range(_MOST_ATTEMPTS if present * _LEAST_GROWTH <= settings.max_dofs else 0):
-        plan = Plan(marked := level.mark(priorities, fraction), split)
+        marks = Marks(marked := level.mark(priorities, fraction), split)
         if len(marked) == len(split) == 0:
             return "nothing_to_refine"
-        fine = level.refined_mesh(plan)
+        fine = level.refined_mesh(marks)
         if (unknowns := _unknowns(model, fine)) <= settings.max_dofs:
-            return plan, fine
+            return marks, fine
         # Mark less, so that the last level comes close to the limit.
         fraction *= 0.95 * ((settings.max_dofs - present) / (unknowns - present)) ** 0.75
     return "max_dofs"

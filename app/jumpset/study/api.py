@@ -11,7 +11,7 @@ from jumpset.parallel import Team
 from jumpset.study.driver import execute
 from jumpset.study.faults import failing_together
 from jumpset.study.inputs.bundled import find_run
-from jumpset.study.inputs.model import Model, discretize, given_model, load_model
+from jumpset.study.inputs.model import Model, build_problem, given_model, load_model
 from jumpset.study.inputs.plan import Plan, make_plan, validated
 from jumpset.study.inputs.run_file import as_tables, read_run
 from jumpset.study.outputs.folder import Destination
@@ -42,7 +42,14 @@ def run(
         destination = Destination(None if out is None else Path(out), resume, overwrite)
         display = Display(progress and team.rank == 0)
         name = Path(run).stem
-        return execute(name, plan, lambda: load_model(plan, team), destination, team, display)
+        return execute(
+            name,
+            plan,
+            lambda: load_model(plan.given["model"], plan.mesh, team),
+            destination,
+            team,
+            display,
+        )
 
 
 def solve(
@@ -86,7 +93,7 @@ def taylor_test(
     given = given_model(model, mesh)
     with failing_together(_team(given, None)):
         plan = _plan(control=control, solver=solver or {})
-        return check_gradient(discretize(given, plan), plan.control.allowed)
+        return _taylor_test(given, plan)
 
 
 def make_mesh(comm: Any = None, **table: Any) -> "Mesh":
@@ -101,11 +108,16 @@ def check_run(run: str | Path, settings: Mapping[str, Any]) -> TaylorTest:
     team = Team.world()
     with failing_together(team):
         plan = read_plan(run, settings, team)
-        return check_gradient(discretize(load_model(plan, team), plan), plan.control.allowed)
+        return _taylor_test(load_model(plan.given["model"], plan.mesh, team), plan)
 
 
 def read_plan(run: str | Path, settings: Mapping[str, Any], team: Team) -> Plan:
     return make_plan(team.on_root(lambda: read_run(find_run(run), settings)))
+
+
+def _taylor_test(model: Model, plan: Plan) -> TaylorTest:
+    values = plan.control.allowed
+    return check_gradient(build_problem(model, values, plan.control_mesh, plan.solver), values)
 
 
 def _plan(**tables: Any) -> Plan:
@@ -113,7 +125,7 @@ def _plan(**tables: Any) -> Plan:
 
 
 def _team(model: Model, comm: Any) -> Team:
-    if isinstance(model.domain, Cells) or not hasattr(model.domain, "comm"):
+    if isinstance(model.domain, Cells | None):
         return Team.world() if comm is None else Team(comm)
     if comm is not None:
         raise InputError(

@@ -13,8 +13,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-import jumpset
 from jumpset.errors import InputError
+from jumpset.version import VERSION
 
 _COUNT_RANKS = "from mpi4py import MPI; import os; os.write(1, b'ranks=%d ' % MPI.COMM_WORLD.size)"
 
@@ -26,7 +26,7 @@ class Finding(NamedTuple):
 
 
 def examine() -> Iterator[Finding]:
-    yield Finding("jumpset", "ok", f"{jumpset.__version__} on Python {platform.python_version()}")
+    yield Finding("jumpset", "ok", f"{VERSION} on Python {platform.python_version()}")
     yield _compiler()
     try:
         versions = import_module("jumpset.fem.versions").stack_versions()

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jumpset.arrays import Floats
 from jumpset.errors import InputError
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
-from jumpset.problem import Problem
+from jumpset.problem import Problem, SolvesPde, pde_seconds, state_dofs
 from jumpset.study.faults import stopping_on_signals
-from jumpset.study.inputs.checked_problem import CheckedProblem
-from jumpset.study.inputs.model import Model, discretize
+from jumpset.study.inputs.model import Model, build_problem
 from jumpset.study.inputs.plan import Plan
 from jumpset.study.inputs.run_file import Tables
 from jumpset.study.inputs.start import starting_control
@@ -46,15 +47,16 @@ def execute(
         start = starting_control(plan.start, plan.control.allowed)
         with Monitor(journal).timing("setup"):
             model = build_model()
-            problem = journal.problem = discretize(model, plan)
+            problem = build_problem(model, plan.control.allowed, plan.control_mesh, plan.solver)
+            journal.problem = problem
         # The PDE's own set-up is counted with its solves.
-        journal.seconds["setup"] -= getattr(problem, "pde_seconds", 0.0)
+        journal.seconds["setup"] -= pde_seconds(problem)
         settings = _settings(plan, problem)
-        display.say(_introduction(name, plan, problem, team))
+        display.say(_introduction(name, plan.method_name, problem, team))
         if folder is not None:
             journal.identity = identify(settings, problem, plan.control.allowed)
             if checkpoint is not None:
-                _check_same_problem(checkpoint, journal, plan)
+                _check_same_problem(checkpoint, journal, plan.given)
                 if checkpoint.finished:
                     display.say(f"The run in {folder} has already finished.")
                     return team.on_root(lambda: load(folder))
@@ -89,39 +91,37 @@ def _optimize(
             "adapt.strategy needs a model that is a function of a finite-element mesh, "
             'so that it can be built again on a finer one. Otherwise set it to "none".'
         )
-    from jumpset.study.adapt import adapt
+    from jumpset.study.adapt import Task, adapt
 
-    return adapt(
-        model.domain,
-        model.describe,
-        plan.adapt,
-        plan.control_mesh,
-        plan.solver,
-        plan.control.allowed,
-        plan.tv_weight,
-        optimize,
-        start,
-        monitor,
+    task = Task(
+        describe=model.describe,
+        values=plan.control.allowed,
+        tv_weight=plan.tv_weight,
+        control_mesh=plan.control_mesh,
+        solver=plan.solver,
+        optimize=optimize,
+        start=start,
     )
+    return adapt(task, model.domain, plan.adapt, monitor)
 
 
 def _settings(plan: Plan, problem: Problem) -> Tables:
-    if not isinstance(plan.start, str | None) and getattr(plan.start, "ndim", 0) > 0:
+    if isinstance(plan.start, np.ndarray) and plan.start.ndim > 0:
         plan = replace(plan, start="an array")
-    return plan.reproducing_tables(finite_elements=not isinstance(problem, CheckedProblem))
+    return plan.reproducing_tables(finite_elements=isinstance(problem, SolvesPde))
 
 
-def _introduction(name: str, plan: Plan, problem: Problem, team: Team) -> str:
-    parts = [f"{name}: {plan.method_name}", f"{len(problem.cells):,} control cells"]
-    if unknowns := getattr(problem, "state_dofs", 0):
+def _introduction(name: str, method: str, problem: Problem, team: Team) -> str:
+    parts = [f"{name}: {method}", f"{len(problem.cells):,} control cells"]
+    if unknowns := state_dofs(problem):
         parts.append(f"{unknowns:,} state unknowns")
     if team.size > 1:
         parts.append(f"{team.size} ranks")
     return ", ".join(parts)
 
 
-def _check_same_problem(checkpoint: Checkpoint, journal: RunJournal, plan: Plan) -> None:
-    if found := differences(checkpoint.identity, journal.identity, plan.given):
+def _check_same_problem(checkpoint: Checkpoint, journal: RunJournal, given: Tables) -> None:
+    if found := differences(checkpoint.identity, journal.identity, given):
         raise InputError(
             f"The checkpoint in {journal.folder} belongs to another problem: {'; '.join(found)}. "
             "Resume with the same settings, or use another --out."

@@ -15,7 +15,7 @@ from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.methods.catalogue import find_method
 from jumpset.methods.monitor import Journal, Monitor
 from jumpset.settings import SolverSettings
-from jumpset.study.adapt import adapt
+from jumpset.study.adapt import Task, adapt
 from jumpset.study.inputs.adapt_settings import AdaptSettings
 
 MODEL = runpy.run_path(str(ROOT / "forms" / "l_shape.py"))["model"]
@@ -40,18 +40,17 @@ def loop(journal=None, name="slip", control_mesh=None, mesh=None, describe=MODEL
     def optimize(problem, start, monitor):
         return method.solve(problem, control, method.method_settings(), start, monitor)
 
-    return adapt(
-        mesh or make("l-shape.msh"),
-        describe,
-        AdaptSettings(**{"strategy": "dwr", "max_dofs": 1200} | settings),
-        ControlMeshSettings(**control_mesh or {}),
-        SolverSettings(),
-        control.allowed,
-        0.0,
-        optimize,
-        lambda cells: None,
-        Monitor(journal or Journal()),
+    task = Task(
+        describe=describe,
+        values=control.allowed,
+        tv_weight=0.0,
+        control_mesh=ControlMeshSettings(**control_mesh or {}),
+        solver=SolverSettings(),
+        optimize=optimize,
+        start=lambda cells: None,
     )
+    limits = AdaptSettings(**{"strategy": "dwr", "max_dofs": 1200} | settings)
+    return adapt(task, mesh or make("l-shape.msh"), limits, Monitor(journal or Journal()))
 
 
 def test_adaptive_beats_uniform_with_a_quarter_of_the_unknowns():

@@ -6,6 +6,7 @@ import pytest
 from helpers.meshes import make
 from helpers.running import ROOT
 from jumpset import Stationary
+from jumpset.fem.discretization import discretize
 from jumpset.fem.estimates.dwr import estimate_error
 from jumpset.fem.estimates.marking import promised_decrease
 from jumpset.fem.estimates.mesh_levels import Level
@@ -22,7 +23,7 @@ L_SHAPE = runpy.run_path(str(ROOT / "forms" / "l_shape.py"))["model"]
 
 
 def value_and_estimate(describe, mesh, estimate=True):
-    problem = describe(mesh).discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    problem = discretize(describe(mesh), np.arange(2.0), ControlMeshSettings(), SolverSettings())
     control = np.ones(len(problem.cells))
     return problem.value(control), estimate and estimate_error(problem, control, describe)
 
@@ -82,7 +83,7 @@ def test_the_promised_decrease_is_near_the_true_one(measure):
     model = Stationary(
         mesh, lambda y, w, v: y * v * ufl.dx, lambda y, w: (x[0] - 0.5) * w * measure
     )
-    problem = model.discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    problem = discretize(model, np.arange(2.0), ControlMeshSettings(), SolverSettings())
     labels = Level(mesh, problem.projection, ControlMeshSettings()).labels
     control = 1.0 * (problem.cells.centers[:, 0] < 0.4)
     gains = promised_decrease(problem, labels, control, np.arange(2.0), 0.0)

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from helpers.meshes import facet_measure, group_measure, lay, make
 from jumpset.fem.estimates.marking import bulk
-from jumpset.fem.estimates.mesh_levels import Level, Plan, count_nodes
+from jumpset.fem.estimates.mesh_levels import Level, Marks, count_nodes
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import boundary_facets
 from jumpset.fem.meshes.refinement import refine
@@ -74,7 +74,7 @@ def test_a_control_is_the_same_function_on_the_next_level(keys, seed):
         errors = random.random(geometry.owned_cells(level.mesh))
         gains = 1e3 * (random.random(count) < 0.1)
         priorities = level.cell_priorities(errors, gains)
-        plan = Plan(level.mark(np.floor(priorities), 1.0), np.flatnonzero(gains))
+        plan = Marks(level.mark(np.floor(priorities), 1.0), np.flatnonzero(gains))
         level, parents = level.next(level.refined_mesh(plan), plan)
         control, cells = control[parents], level.projection.cells
         assert np.flatnonzero(np.bincount(parents) > 1).tolist() == plan.control_cells.tolist()

@@ -10,6 +10,7 @@ from ufl import dx, grad, inner
 import dolfinx
 
 import jumpset
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
@@ -21,7 +22,7 @@ def rod():
 
 def discretized(*arguments):
     model = jumpset.Stationary(*arguments)
-    return model.discretize(np.array([0.0, 1.0]), ControlMeshSettings(), SolverSettings())
+    return discretize(model, np.array([0.0, 1.0]), ControlMeshSettings(), SolverSettings())
 
 
 def test_the_gradient_does_not_depend_on_the_units_of_the_equation(rod):

@@ -8,6 +8,7 @@ import ufl
 from ufl import conditional, div, dx, grad, inner
 
 import jumpset
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
@@ -23,8 +24,11 @@ def poisson(y, w, v):
 
 def discretized(mesh, control_mesh=None, **changes):
     arguments = {"residual": poisson, "objective": lambda y, w: y * dx, "dirichlet": {"left": 0}}
-    return jumpset.Stationary(mesh, **arguments | changes).discretize(
-        np.array([0.0, 1.0]), ControlMeshSettings(**control_mesh or {}), SolverSettings()
+    return discretize(
+        jumpset.Stationary(mesh, **arguments | changes),
+        np.array([0.0, 1.0]),
+        ControlMeshSettings(**control_mesh or {}),
+        SolverSettings(),
     )
 
 

@@ -8,6 +8,7 @@ import jumpset
 from helpers import multibang_oracles as oracle
 from helpers.running import run_cli
 from jumpset.control.multibang.blocks import apply_blocks
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
@@ -25,13 +26,13 @@ def drift(mesh, reaction=lambda y, w: 0 * y, extra=lambda y, w: 0):
     )
 
 
-def discretize(model, **control_mesh):
-    return model.discretize(VALUES, ControlMeshSettings(**control_mesh), SolverSettings())
+def discretized(model, **control_mesh):
+    return discretize(model, VALUES, ControlMeshSettings(**control_mesh), SolverSettings())
 
 
 @pytest.mark.parametrize("control_mesh", [{}, {"mesh": "cells"}, {"mesh": "vertices"}, {"grid": 5}])
 def test_coupled_system_solves_the_reduced_one(control_mesh):
-    problem = discretize(drift(jumpset.make_mesh(cells=6)), **control_mesh)
+    problem = discretized(drift(jumpset.make_mesh(cells=6)), **control_mesh)
     rng, count = np.random.default_rng(0), len(problem.cells)
     system, scales = problem.newton_system(), 1e-5 * problem.cells.volumes
     for _ in range(2):
@@ -43,9 +44,9 @@ def test_coupled_system_solves_the_reduced_one(control_mesh):
 
 def test_other_problems_have_no_coupled_system():
     mesh = jumpset.make_mesh(cells=6)
-    assert discretize(drift(mesh, reaction=lambda y, w: y**3)).newton_system() is None
-    assert discretize(drift(mesh, extra=lambda y, w: w**2)).newton_system() is None
-    assert discretize(drift(jumpset.make_mesh(cells=24)), grid=1).newton_system() is None
+    assert discretized(drift(mesh, reaction=lambda y, w: y**3)).newton_system() is None
+    assert discretized(drift(mesh, extra=lambda y, w: w**2)).newton_system() is None
+    assert discretized(drift(jumpset.make_mesh(cells=24)), grid=1).newton_system() is None
 
 
 def solve(model, **method):
@@ -56,7 +57,7 @@ def solve(model, **method):
 @pytest.mark.parametrize(("solver", "used"), [("direct", "coupled"), ("krylov", "krylov")])
 def test_linear_pde_equals_a_qp_solver(solver, used):
     model = drift(jumpset.make_mesh(cells=6))
-    result, problem = solve(model, newton_solver=solver), discretize(model)
+    result, problem = solve(model, newton_solver=solver), discretized(model)
     zero = np.zeros(36)
     slope = problem.gradient(zero)
     curvatures, axes = np.linalg.eigh([problem.gradient(unit) - slope for unit in np.eye(36)])
@@ -71,7 +72,7 @@ def test_linear_pde_equals_a_qp_solver(solver, used):
 
 def test_nonlinear_pde_ends_at_a_stationary_point_in_few_steps():
     model = drift(jumpset.make_mesh(cells=6), reaction=lambda y, w: 10 * y**3)
-    result, problem = solve(model, gamma_min=1e-6), discretize(model)
+    result, problem = solve(model, gamma_min=1e-6), discretized(model)
     duals = -problem.gradient(result.control) / problem.cells.volumes
     costs, gamma = 0.5e-5 * VALUES**2, result.summary["gamma"]
     best = [oracle.regularized_map(VALUES, costs, dual, gamma) for dual in duals]

@@ -6,6 +6,7 @@ from ufl import dx, grad, inner, pi, sin
 import jumpset
 from helpers.running import MODELS
 from jumpset.fem.assembly.structure import degree_in, is_convex
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 from models.equations import model
@@ -20,7 +21,7 @@ def mesh():
 
 
 def discretized(description, **solver):
-    return description.discretize(BINARY, ControlMeshSettings(), SolverSettings(**solver))
+    return discretize(description, BINARY, ControlMeshSettings(), SolverSettings(**solver))
 
 
 def random_control(seed):

@@ -12,12 +12,15 @@ from helpers.running import run_cli, shared_data
 from helpers.switching import obeys, solve
 from jumpset.control.switching.schedule import cell_means, padded
 from jumpset.control.switching.switched_problem import SwitchedProblem
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
 
 def discretized(model, values=(0.0, 1.0), **control_mesh):
-    return model.discretize(np.array(values), ControlMeshSettings(**control_mesh), SolverSettings())
+    return discretize(
+        model, np.array(values), ControlMeshSettings(**control_mesh), SolverSettings()
+    )
 
 
 def control_of(problem, times):

@@ -12,6 +12,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 
 from helpers.meshes import MESHES, group_measure, lay, make
 from jumpset import InputError
+from jumpset.fem.discretization import discretize
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.refinement import refine
 from jumpset.mesh_settings import ControlMeshSettings
@@ -41,7 +42,9 @@ def refined_figures(mesh):
 
 
 def source_figures(file):
-    problem = SOURCE(make(file)).discretize(np.arange(3.0), ControlMeshSettings(), SolverSettings())
+    problem = discretize(
+        SOURCE(make(file)), np.arange(3.0), ControlMeshSettings(), SolverSettings()
+    )
     return [*figures(problem.projection), problem.value(pattern(problem.cells))]
 
 

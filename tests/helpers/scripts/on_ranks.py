@@ -6,13 +6,14 @@ import numpy as np
 from equations import model
 
 import jumpset
+from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
 mesh = jumpset.make_mesh(cells=8)
 figures = {}
 for kind in ("linear", "bilinear", "semilinear", "vector"):
-    problem = model(mesh, kind).discretize(np.arange(2.0), ControlMeshSettings(), SolverSettings())
+    problem = discretize(model(mesh, kind), np.arange(2.0), ControlMeshSettings(), SolverSettings())
     figures[kind] = problem.gradient(np.random.default_rng(0).random(64)).tolist()
 figures["objective"] = jumpset.run("convection", {"mesh.cells": 16}).objective
 if mesh.comm.rank == 0:

@@ -10,6 +10,7 @@ from jumpset.integer import milp
 from jumpset.integer.switching.cutting import SOLVERS
 from jumpset.integer.switching.fixings import Fixing, Fixings
 from jumpset.integer.switching.formulation import Formulation
+from jumpset.integer.switching.joint import joint_paths
 from jumpset.integer.switching.paths import Lattice
 from jumpset.integer.switching.quadratic import Iterate, Program
 from jumpset.integer.switching.separation import Separator
@@ -86,7 +87,7 @@ def test_linear_optimization_and_implied_fixings_match_enumeration(kind):
 def test_the_joint_program_keeps_the_combinations_and_matches_enumeration(kind, covering):
     rules, grid, feasible = enumerated(kind)
     lattice, root = Lattice(rules, grid, covering), Fixings.root(rules)
-    paths, rng = lattice.joint_paths(root), np.random.default_rng(3)
+    paths, rng = joint_paths(lattice, root), np.random.default_rng(3)
     for costs in rng.normal(size=(30, *feasible.shape[1:])):
         path, cost = paths.cheapest(path_costs(costs, rules))
         assert cost == pytest.approx((feasible * costs).sum(axis=(1, 2)).min())

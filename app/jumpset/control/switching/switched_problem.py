@@ -11,7 +11,7 @@ from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.switching.jump_model import JumpModel
 from jumpset.control.switching.schedule import jumps, switching_times
-from jumpset.problem import Pictures
+from jumpset.drawing import Pictures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import dolfinx
 import numpy as np
@@ -10,21 +10,32 @@ from petsc4py import PETSc
 
 from jumpset.arrays import Indices
 from jumpset.errors import InputError, SolveError
-from jumpset.fem.assembly.linear_solver import configured, reason_name
+from jumpset.fem.assembly.linear_solver import LinearSolver, configured, reason_name
 from jumpset.fem.meshes import geometry
-
-if TYPE_CHECKING:
-    from jumpset.fem.assembly.state_equation import StateEquation
 
 # A warm start may begin at round-off, so it is mostly the size of the step that ends the solve.
 _DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-9, "snes_max_it": 60}
+
+
+class Equation(Protocol):
+    """What Newton's method needs of an equation for `state`."""
+
+    state: dolfinx.fem.Function
+    matrix: PETSc.Mat
+    fixed: Indices
+
+    def moved(self) -> None: ...
+
+    def residual_vector(self) -> PETSc.Vec: ...
+
+    def linearization(self) -> LinearSolver: ...
 
 
 class Newton:
     """Newton's method with a line search. Its linear solves are the equation's own."""
 
     def __init__(
-        self, equation: "StateEquation", lift: dolfinx.fem.Function, options: Mapping[str, Any]
+        self, equation: Equation, lift: dolfinx.fem.Function, options: Mapping[str, Any]
     ) -> None:
         self._equation = equation
         self._guesses = _first_guesses(lift, equation.fixed)

@@ -1,6 +1,7 @@
 """The state equation, its linearization and its adjoint."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -9,18 +10,34 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.errors import InputError
-from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
+from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.newton import Newton
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.assembly.vector_form import VectorForm
-from jumpset.fem.meshes.mesh import function_space
+from jumpset.fem.meshes.mesh import Mesh, function_space
 from jumpset.settings import SolverSettings
 
-if TYPE_CHECKING:
-    from jumpset.fem.stationary.description import Stationary
+
+class WeakForm(Protocol):
+    """`residual(y, w, v) = 0` for a state y with the boundary values `dirichlet`."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+
+    @property
+    def residual(self) -> Callable[[Any, Any, Any], ufl.Form]: ...
+
+    @property
+    def dirichlet(self) -> Dirichlet: ...
+
+    @property
+    def degree(self) -> int: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
 
 
 class StateEquation:
@@ -28,7 +45,7 @@ class StateEquation:
 
     def __init__(
         self,
-        model: "Stationary",
+        model: WeakForm,
         control: dolfinx.fem.Function,
         solver: SolverSettings,
         degree: int | None = None,

@@ -23,7 +23,7 @@ from jumpset.mesh_settings import ControlMeshSettings
 
 
 @dataclass(frozen=True)
-class Plan:
+class Marks:
     """The state cells and control cells to split, by numbers that no partition changes."""
 
     #: None stands for all of them.
@@ -64,13 +64,13 @@ class Level:
         marked = self._numbers[: len(priorities)][bulk(self.mesh.comm, priorities, fraction)]
         return np.sort(np.concatenate(self.mesh.comm.allgather(marked)))
 
-    def refined_mesh(self, plan: Plan) -> Mesh:
-        if plan.state_cells is None:
+    def refined_mesh(self, marks: Marks) -> Mesh:
+        if marks.state_cells is None:
             return refine(self.mesh)
-        return refine(self.mesh, np.isin(self._numbers, plan.state_cells))
+        return refine(self.mesh, np.isin(self._numbers, marks.state_cells))
 
-    def next(self, fine: Mesh, plan: Plan) -> tuple["Level", Indices]:
-        """The level on `refined_mesh(plan)`, and the old control cell behind each new one."""
+    def next(self, fine: Mesh, marks: Marks) -> tuple["Level", Indices]:
+        """The level on `refined_mesh(marks)`, and the old control cell behind each new one."""
         cells, shape = self.projection.cells, self.projection.space.value_shape
         if self.labels is None:
             projection = control_projection(fine, self.settings, shape)
@@ -78,10 +78,10 @@ class Level:
             return Level(fine, projection, self.settings), nearest
         owned_labels = self.labels[: geometry.owned_cells(self.mesh)]
         inherited = np.concatenate(fine.comm.allgather(owned_labels))[fine._ancestors[:, -1]]
-        if len(plan.control_cells) == 0:
+        if len(marks.control_cells) == 0:
             projection = labelled_projection(fine, cells, inherited, shape)
             return Level(fine, projection, self.settings), np.arange(len(cells))
-        keys = _split_keys(fine, inherited, plan.control_cells, len(cells))
+        keys = _split_keys(fine, inherited, marks.control_cells, len(cells))
         level = replace(self, mesh=fine, projection=nested_projection(fine, keys, shape))
         assert level.labels is not None
         return level, _largest(fine.comm, level.labels, inherited, len(level.projection.cells))

@@ -12,6 +12,7 @@ from jumpset.arrays import Indices
 from jumpset.errors import InputError
 
 WHOLE_BOUNDARY = "boundary"
+MAX_DEGREE = 10
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import dolfinx
 import numpy as np
 
 from jumpset.arrays import Floats
+from jumpset.drawing import Pictures
 from jumpset.fem.output.field_pictures import Raster, field_picture, rasters
-from jumpset.problem import Pictures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jumpset.fem.stationary.reduced_problem import StationaryProblem
 
 _ARROWS = 16
 _MOST_MARKS = 64
@@ -20,20 +20,21 @@ _MOST_MARKS = 64
 _VISIBLE = 0.02
 
 
-def force_picture(problem: "StationaryProblem", control: Floats) -> Pictures:
+def force_picture(
+    field: dolfinx.fem.Function, state: dolfinx.fem.Function, control: Floats
+) -> Pictures:
     """Collective. A 3D body is shown in three slices, with the components that lie in each."""
-    problem.solve_state(control)
-    equation = problem.equation
-    dimension = equation.mesh.topology.dim
-    is_force = control.shape[1:] == (dimension,) == (equation.mesh.geometry.dim,)
+    mesh = field.function_space.mesh
+    dimension = mesh.topology.dim
+    is_force = control.shape[1:] == (dimension,) == (mesh.geometry.dim,)
     if dimension == 1 or not (is_force or control.shape[1] == 2):
-        parts = (equation.control.sub(index).collapse() for index in range(control.shape[1]))
+        parts = (field.sub(index).collapse() for index in range(control.shape[1]))
         return {f"Control, component {k + 1}": field_picture(part) for k, part in enumerate(parts)}
-    forces = rasters(equation.control)
+    forces = rasters(field)
     wheel = _Wheel.of(control)
     pictures: Pictures = {"Control": lambda figure: _draw(figure, forces, None, wheel)}
-    if is_force and equation.space.value_shape == (dimension,):
-        moves = rasters(equation.state)
+    if is_force and state.ufl_shape == (dimension,):
+        moves = rasters(state)
         pictures["Control on the deformed body"] = lambda figure: _draw(
             figure, forces, moves, wheel
         )

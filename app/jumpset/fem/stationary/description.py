@@ -9,22 +9,17 @@ import dolfinx
 import numpy as np
 import ufl
 
-from jumpset.arrays import Floats
 from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.state_equation import StateEquation
-from jumpset.fem.controls.control_mesh import control_projection
-from jumpset.fem.meshes.mesh import Mesh, as_mesh, function_space
-from jumpset.fem.stationary.reduced_problem import StationaryProblem
-from jumpset.mesh_settings import ControlMeshSettings
+from jumpset.fem.meshes.mesh import MAX_DEGREE, Mesh, as_mesh, function_space
+from jumpset.problem import FiniteElementModel
 from jumpset.settings import SolverSettings
-
-MAX_DEGREE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Stationary:
+class Stationary(FiniteElementModel):
     """Minimize `objective(y, w)` where `residual(y, w, v) = 0` for all test functions v.
 
     The state y is a Lagrange function of the given `degree` and `shape`, such as `(2,)` for a
@@ -71,13 +66,6 @@ class Stationary:
         equation = StateEquation(self, function, SolverSettings())
         equation.solve()
         return equation.state
-
-    def discretize(
-        self, values: Floats, control_mesh: ControlMeshSettings, solver: SolverSettings
-    ) -> StationaryProblem:
-        """For jumpset's own use: the problem that methods see."""
-        projection = control_projection(self.mesh, control_mesh, values.shape[1:])
-        return StationaryProblem(self, projection, solver)
 
 
 def _parameters(function: Callable[..., Any]) -> list[str]:

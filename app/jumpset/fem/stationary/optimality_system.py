@@ -1,7 +1,5 @@
 """The Newton step of multibang control for a linear PDE, as one sparse system."""
 
-from typing import TYPE_CHECKING
-
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
@@ -14,10 +12,8 @@ from jumpset.control.multibang.blocks import block_diagonal
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.stationary.lagrangian import Lagrangian
 from jumpset.settings import SolverSettings
-
-if TYPE_CHECKING:
-    from jumpset.fem.stationary.reduced_problem import StationaryProblem
 
 # By the mesh's dimension. Past these state unknowns the factors take several gigabytes.
 _MOST_UNKNOWNS = {1: np.inf, 2: 600_000, 3: 50_000}
@@ -27,14 +23,14 @@ _FACTORIZE = SolverSettings(linear="direct", petsc={"pc_type": "lu"})
 _MOST_FILL = 12
 
 
-def coupled_system(problem: "StationaryProblem") -> "CoupledSystem | None":
+def coupled_system(lagrangian: Lagrangian, solver: SolverSettings) -> "CoupledSystem | None":
     """None unless the equation is affine in state and control together, the objective is quadratic
     in the state and affine in the control, and the system is small enough to factorize.
     """
-    equation, objective = problem.equation, problem.objective_form
+    equation, objective = lagrangian.equation, lagrangian.objective
     state, control = equation.state, equation.control
-    solver, dimension = problem.solver, equation.mesh.topology.dim
-    affordable = solver.linear == "auto" and problem.state_dofs <= _MOST_UNKNOWNS[dimension]
+    unknowns, dimension = equation.matrix.getSize()[0], equation.mesh.topology.dim
+    affordable = solver.linear == "auto" and unknowns <= _MOST_UNKNOWNS[dimension]
     if (
         not (affordable or solver.linear == "direct")
         or degree_in(equation.residual, [state, control]) > 1
@@ -44,13 +40,13 @@ def coupled_system(problem: "StationaryProblem") -> "CoupledSystem | None":
     ):
         return None
     comm = equation.mesh.comm
-    load = _load_matrix(problem)
+    load = _load_matrix(lagrangian)
     touched = comm.allreduce(np.bincount(load.indices, minlength=load.shape[1]))
     equation.linearization()
     entries = comm.allreduce(equation.matrix.getValuesCSR()[0][-1].item())
     if np.square(touched.astype(float)).sum() > _MOST_FILL * entries:
         return None
-    return CoupledSystem(problem, load)
+    return CoupledSystem(lagrangian, load)
 
 
 class CoupledSystem:
@@ -64,11 +60,11 @@ class CoupledSystem:
     In this order A lies on the diagonal, which spares pivoting. The unknowns of y and p alternate.
     """
 
-    def __init__(self, problem: "StationaryProblem", load: csr_array) -> None:
-        self._problem, self._load = problem, load
-        self._comm = problem.equation.mesh.comm
+    def __init__(self, lagrangian: Lagrangian, load: csr_array) -> None:
+        self._lagrangian, self._load = lagrangian, load
+        self._comm = lagrangian.equation.mesh.comm
         #: About how many Hessian actions cost as much as one `solve`.
-        self.patience = _PATIENCE[problem.equation.mesh.topology.dim]
+        self.patience = _PATIENCE[lagrangian.equation.mesh.topology.dim]
         self._solver: LinearSolver | None = None
 
     def solve(self, projectors: Floats, scales: Floats, residual: Floats) -> Floats:
@@ -85,13 +81,13 @@ class CoupledSystem:
 
     def _set_up(self, shape: tuple[int, ...]) -> LinearSolver:
         """Lay out the matrix for every W at once, so that its ordering is found only once."""
-        problem, equation = self._problem, self._problem.equation
+        lagrangian, equation = self._lagrangian, self._lagrangian.equation
         self._whole_transpose = vstack(self._comm.allgather(self._load)).T.tocsr()
         coupling = abs(self._load) @ block_diagonal(np.ones(shape)) @ abs(self._whole_transpose)
         coupling = coupling.sorted_indices().tocoo()
         self._pattern = coupling.row, coupling.col
-        slope = ufl.derivative(problem.objective_form, equation.state)
-        curvature = _owned_rows(_assemble(ufl.derivative(slope, equation.state), problem))
+        slope = ufl.derivative(lagrangian.objective, equation.state)
+        curvature = _owned_rows(_assemble(ufl.derivative(slope, equation.state), lagrangian))
         blocks = {
             (0, 0): _owned_rows(equation.matrix).tocoo(),
             (1, 1): _owned_rows(equation.matrix.transpose(PETSc.Mat())).tocoo(),
@@ -102,7 +98,7 @@ class CoupledSystem:
         first = equation.matrix.getOwnershipRange()[0]
         rows = np.concatenate([2 * (first + block.row) + i for (i, _), block in blocks.items()])
         columns = np.concatenate([2 * block.col + j for (_, j), block in blocks.items()])
-        size = (2 * self._load.shape[0], 2 * problem.state_dofs)
+        size = (2 * self._load.shape[0], 2 * equation.matrix.getSize()[0])
         self._matrix = PETSc.Mat().create(self._comm)
         self._matrix.setSizes((size, size))
         self._matrix.setType("aij")
@@ -113,10 +109,10 @@ class CoupledSystem:
         return self._solver
 
 
-def _load_matrix(problem: "StationaryProblem") -> csr_array:
+def _load_matrix(lagrangian: Lagrangian) -> csr_array:
     """This rank's rows of C, the derivative of the residual by the flattened control."""
-    equation, projection = problem.equation, problem.projection
-    by_function = _assemble(ufl.derivative(equation.residual, equation.control), problem)
+    equation, projection = lagrangian.equation, lagrangian.projection
+    by_function = _assemble(ufl.derivative(equation.residual, equation.control), lagrangian)
     dofmap = projection.space.dofmap
     owned = projection.matrix[: dofmap.index_map.size_local]
     rows = kron(owned, eye_array(dofmap.bs), format="csr")
@@ -128,9 +124,9 @@ def _load_matrix(problem: "StationaryProblem") -> csr_array:
     return _without_noise(_owned_rows(by_function.matMult(spread)))
 
 
-def _assemble(form: ufl.Form, problem: "StationaryProblem") -> PETSc.Mat:
+def _assemble(form: ufl.Form, lagrangian: Lagrangian) -> PETSc.Mat:
     """The matrix, with zeros in the rows and columns of the Dirichlet unknowns."""
-    equation = problem.equation
+    equation = lagrangian.equation
     compiled = compile_form(expand_derivatives(form), equation.mesh)
     matrix = dolfinx.fem.petsc.assemble_matrix(compiled, bcs=equation.bcs, diag=0.0)
     matrix.assemble()

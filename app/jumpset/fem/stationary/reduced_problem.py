@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -15,6 +14,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats, finite_array
+from jumpset.drawing import Pictures
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.forms import assemble_number, compile_form
 from jumpset.fem.assembly.state_equation import StateEquation
@@ -24,12 +24,13 @@ from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.output.field_files import write_functions
 from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.output.force_picture import force_picture
+from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.hessian import Hessian
-from jumpset.problem import Pictures
+from jumpset.fem.stationary.lagrangian import Lagrangian
+from jumpset.fem.stationary.optimality_system import coupled_system
+from jumpset.problem import NewtonSystem
 from jumpset.settings import SolverSettings
-
-if TYPE_CHECKING:
-    from jumpset.fem.stationary.description import Stationary
 
 # Expanding a quadratic objective from a point where it is this much larger loses too many digits.
 _LARGEST_CANCELLATION = 1e3
@@ -38,7 +39,7 @@ _LARGEST_CANCELLATION = 1e3
 class StationaryProblem:
     """The reduced objective J(y(w), w). The adjoint p solves F_yᵀ p = J_y."""
 
-    def __init__(self, model: "Stationary", projection: Projection, solver: SolverSettings) -> None:
+    def __init__(self, model: Stationary, projection: Projection, solver: SolverSettings) -> None:
         self.model, self.projection, self.solver = model, projection, solver
         self.cells = projection.cells
         self.pde_seconds = 0.0
@@ -56,10 +57,11 @@ class StationaryProblem:
                     "its derivative is zero and no method could see what a change does. Use a "
                     "smooth step such as tanh, or a penalty such as max_value(y - limit, 0)**2."
                 )
+            self._lagrangian = Lagrangian(equation, objective, projection)
             self._objective = compile_form(objective, model.mesh)
-            self._slopes = [self.partial(objective, by, variables) for by in variables]
+            self._slopes = [self._lagrangian.partial(objective, by, variables) for by in variables]
         self.state_dofs = equation.matrix.getSize()[0]
-        self.convex = model.convex
+        self.convex = bool(model.convex)
         if model.convex is None:
             affine_state = degree_in(equation.residual, variables) <= 1
             self.convex = affine_state and is_convex(objective, variables)
@@ -90,11 +92,9 @@ class StationaryProblem:
             self.solve_adjoint(control)
             return _finite("Hessian", self._hessian.action(direction))
 
-    def newton_system(self) -> Any:
+    def newton_system(self) -> NewtonSystem | None:
         """The sparse optimality system for multibang control, if this problem has one."""
-        from jumpset.fem.stationary.optimality_system import coupled_system
-
-        return coupled_system(self)
+        return coupled_system(self._lagrangian, self.solver)
 
     def solve_state(self, control: Floats) -> None:
         """Make `equation.control` and `equation.state` those of `control`."""
@@ -122,18 +122,12 @@ class StationaryProblem:
         if control.ndim == 1:
             pictures = {"Control": field_picture(self.equation.control)}
         else:
-            from jumpset.fem.output.force_picture import force_picture
-
-            pictures = force_picture(self, control)
+            pictures = force_picture(self.equation.control, self.equation.state, control)
         return pictures | {"State": field_picture(self.equation.state)}
 
     def write_fields(self, folder: Path, control: Floats) -> None:
         self.solve_state(control)
         write_functions(folder / "fields.xdmf", self._variables)
-
-    def partial(self, form: ufl.Form, by: dolfinx.fem.Function, variables: Any) -> VectorForm:
-        """The derivative of the functional `form` by the function `by`."""
-        return VectorForm(ufl.derivative(form, by), by.function_space, variables, self.model.mesh)
 
     @contextmanager
     def timing(self) -> Iterator[None]:
@@ -148,11 +142,13 @@ class StationaryProblem:
         """F_wᵀ p."""
         equation = self.equation
         tested = ufl.action(equation.residual, equation.adjoint)
-        return self.partial(tested, equation.control, (*self._variables, equation.adjoint))
+        return self._lagrangian.partial(
+            tested, equation.control, (*self._variables, equation.adjoint)
+        )
 
     @cached_property
     def _hessian(self) -> Hessian:
-        return Hessian(self)
+        return Hessian(self._lagrangian)
 
     def _expanded_value(self) -> float | None:
         """A quadratic objective without assembly: the trapezoidal rule is exact for its slope."""

@@ -14,20 +14,15 @@ from jumpset.arrays import Floats, finite_array
 from jumpset.control.switching.switched_problem import MAX_UNKNOWNS
 from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet
-from jumpset.fem.meshes.mesh import Mesh, as_mesh
-from jumpset.fem.stationary.description import MAX_DEGREE
-from jumpset.fem.transient.parabolic_problem import ParabolicProblem
-from jumpset.fem.transient.parabolic_reduction import reduced_response
-from jumpset.fem.transient.parabolic_system import ParabolicSystem
-from jumpset.mesh_settings import ControlMeshSettings
-from jumpset.settings import SolverSettings
+from jumpset.fem.meshes.mesh import MAX_DEGREE, Mesh, as_mesh
+from jumpset.problem import FiniteElementModel
 
 MAX_SWITCHES = 16
 MAX_TARGET_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Parabolic:
+class Parabolic(FiniteElementModel):
     """Minimize `∫ norm(y - target(t)) / 2 dt + alpha/2 ‖u - ½‖²` over switches `u(t)`, where
 
         mass(y', v) + operator(y, v) = source(t, v) + Σ_j u_j(t) switches[j](v)
@@ -71,25 +66,6 @@ class Parabolic:
         if self.target_times is not None:
             object.__setattr__(self, "target_times", self._checked_times(self.target_times))
 
-    def discretize(
-        self, values: Floats, control_mesh: ControlMeshSettings, solver: SolverSettings
-    ) -> ParabolicProblem:
-        """For jumpset's own use: the problem that methods see."""
-        if values.tolist() != [0, 1]:
-            raise InputError(
-                "A switch is off or on: set control.values = [0, 1], also for several switches."
-            )
-        if chosen := list(control_mesh.model_dump(exclude_defaults=True)):
-            raise InputError(
-                f"control.{chosen[0]} places a control in space, but switches depend on time "
-                "alone. Remove it. The model's `steps` sets their time grid."
-            )
-        grid = self._grid()
-        system = ParabolicSystem(self, solver)
-        with system.timing():
-            response = reduced_response(system)
-        return ParabolicProblem(response, grid, float(self.alpha), system=system)
-
     def _check_functions(self) -> None:
         if not isinstance(self.switches, Sequence) or not 1 <= len(self.switches) <= MAX_SWITCHES:
             raise InputError(
@@ -125,7 +101,7 @@ class Parabolic:
                 )
         return [array.tolist() for array in arrays]
 
-    def _grid(self) -> Floats:
+    def _time_grid(self) -> Floats:
         most = MAX_UNKNOWNS // len(self.switches)
         if isinstance(self.steps, Integral):
             if 2 <= int(self.steps) <= most:

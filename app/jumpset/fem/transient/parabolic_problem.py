@@ -9,10 +9,15 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.switching.schedule import cell_means, padded
 from jumpset.control.switching.switched_problem import SwitchedProblem, Verification
+from jumpset.drawing import Pictures
+from jumpset.errors import InputError
 from jumpset.fem.output.field_files import field_file, storable
 from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.transient.parabolic import Parabolic
+from jumpset.fem.transient.parabolic_reduction import reduced_response
 from jumpset.fem.transient.parabolic_system import ParabolicSystem
-from jumpset.problem import Pictures
+from jumpset.mesh_settings import ControlMeshSettings
+from jumpset.settings import SolverSettings
 
 _FRAMES, _STEPS_PER_FRAME = 32, 4
 #: The adjoint needs the state of every step. This many numbers may be kept for it.
@@ -98,3 +103,22 @@ class ParabolicProblem(SwitchedProblem):
                 load += system.source((index + 0.5) * step)
             state = state + solve(load)
             yield state
+
+
+def parabolic_problem(
+    model: Parabolic, values: Floats, control_mesh: ControlMeshSettings, solver: SolverSettings
+) -> ParabolicProblem:
+    if values.tolist() != [0, 1]:
+        raise InputError(
+            "A switch is off or on: set control.values = [0, 1], also for several switches."
+        )
+    if chosen := list(control_mesh.model_dump(exclude_defaults=True)):
+        raise InputError(
+            f"control.{chosen[0]} places a control in space, but switches depend on time "
+            "alone. Remove it. The model's `steps` sets their time grid."
+        )
+    grid = model._time_grid()
+    system = ParabolicSystem(model, solver)
+    with system.timing():
+        response = reduced_response(system)
+    return ParabolicProblem(response, grid, float(model.alpha), system=system)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -21,11 +21,9 @@ from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.meshes.mesh import function_space
+from jumpset.fem.transient.parabolic import Parabolic
 from jumpset.parallel import Team
 from jumpset.settings import SolverSettings
-
-if TYPE_CHECKING:
-    from jumpset.fem.transient.parabolic import Parabolic
 
 
 class ParabolicSystem:
@@ -34,7 +32,7 @@ class ParabolicSystem:
     The matrices know nothing of the Dirichlet conditions: `solver` leaves those unknowns at zero.
     """
 
-    def __init__(self, model: "Parabolic", settings: SolverSettings) -> None:
+    def __init__(self, model: Parabolic, settings: SolverSettings) -> None:
         if settings.newton_options:
             raise InputError(
                 f"solver.petsc.{next(iter(settings.newton_options))} is for nonlinear equations, "

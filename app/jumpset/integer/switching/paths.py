@@ -3,7 +3,6 @@
 A path holds the grid index of each switching. The rules that couple switches are left out.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +14,6 @@ from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.rules import Rules
 
 _BEFORE_START = -1
-#: The most states times grid points of the program for all switches together.
-_LARGEST_JOINT_TABLE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +58,6 @@ class Lattice:
             np.maximum(blocked, last, out=blocked)
         low, high = self.grid.searchsorted(fixings.earliest), self.grid.searchsorted(fixings.latest)
         return Paths(self, low, high, since)
-
-    def joint_paths(self, fixings: Fixings) -> "Paths":
-        """Like `paths`, but keeping the allowed combinations too where that is affordable."""
-        paths, rules = self.paths(fixings), self.rules
-        table = math.prod((rules.most + 1).tolist()) * len(self.grid)
-        if not rules.clashes or rules.waits.any() or fixings.values or table > _LARGEST_JOINT_TABLE:
-            return paths
-        # Imported late, since loading Numba takes longer than most searches.
-        from jumpset.integer.switching.joint import JointPaths
-
-        return JointPaths(self, paths.low, paths.high, paths.since)
 
 
 @dataclass(frozen=True, eq=False)

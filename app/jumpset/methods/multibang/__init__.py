@@ -8,13 +8,14 @@ from jumpset.arrays import Floats
 from jumpset.control.multibang.envelope import Envelope
 from jumpset.control.values import nearest_value
 from jumpset.errors import SolveError
-from jumpset.methods.method import Method, Outcome
+from jumpset.methods.method import Method
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.multibang.continuation import Continuation, Path
 from jumpset.methods.multibang.newton import Newton
 from jumpset.methods.multibang.objective import Objective
 from jumpset.methods.multibang.settings import MultibangControl, MultibangSettings
 from jumpset.methods.multibang.systems import StepSolver
+from jumpset.methods.outcome import Outcome
 from jumpset.problem import Problem
 
 _WIDE_GAP = 1e-3

@@ -11,6 +11,7 @@ from jumpset.errors import SolveError
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.multibang.objective import Objective
 from jumpset.methods.multibang.systems import StepSolver
+from jumpset.problem import pde_seconds
 
 #: On the residual or the step in each cell, as a share of the values' extent.
 TOLERANCE = 1e-8
@@ -73,13 +74,11 @@ class Newton:
     def _step(self, at: Iterate, gamma: float) -> Floats:
         projectors = self.envelope.faces.projectors[at.faces]
         problem, scales = self.objective.problem, gamma * self.objective.volumes
-        pde_before = getattr(problem, "pde_seconds", 0.0)
+        pde_before = pde_seconds(problem)
         with self.monitor.timing("subproblem"):
             step = self.solver.solve(at.control, projectors, scales, at.residual)
         # Hessian actions already count as time in the PDE.
-        self.monitor.journal.seconds["subproblem"] -= (
-            getattr(problem, "pde_seconds", 0.0) - pde_before
-        )
+        self.monitor.journal.seconds["subproblem"] -= pde_seconds(problem) - pde_before
         if not np.isfinite(step).all():
             raise SolveError("The Newton step holds NaN or infinity.")
         return step

@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError, user_code
 from jumpset.methods.evaluation import gradient_of, value_of
+from jumpset.problem import HasHessianAction, HasHessianMatrix, Problem, is_convex
 
 _DIFFERENCE_STEP = 1e-5
 
@@ -17,14 +18,12 @@ _DIFFERENCE_STEP = 1e-5
 class Objective:
     """Takes and returns controls of shape (cells, components), for scalar values too."""
 
-    def __init__(self, problem: Any, values: Floats) -> None:
+    def __init__(self, problem: Problem, values: Floats) -> None:
         self.problem = problem
         self.volumes: Floats = problem.cells.volumes
         self.shape = (len(self.volumes), *values.shape[1:])
-        self.convex = bool(getattr(problem, "convex", False))
-        self.uses_differences = not (
-            hasattr(problem, "hessian_action") or hasattr(problem, "hessian")
-        )
+        self.convex = is_convex(problem)
+        self.uses_differences = not isinstance(problem, HasHessianAction | HasHessianMatrix)
         self._difference_step = _DIFFERENCE_STEP * np.ptp(values, axis=0).max()
 
     def value(self, control: Floats) -> float:
@@ -34,6 +33,7 @@ class Objective:
         return gradient_of(self.problem, control.reshape(self.shape)).reshape(control.shape)
 
     def hessian_matrix(self, control: Floats) -> Any:
+        assert isinstance(self.problem, HasHessianMatrix)
         with user_code("The problem's `hessian`"):
             matrix = self.problem.hessian(control.reshape(self.shape).copy())
         if not issparse(matrix) or matrix.shape != (control.size, control.size):
@@ -47,15 +47,17 @@ class Objective:
         """The action of the Hessian on a direction."""
         if self.uses_differences:
             return partial(self._difference_action, control)
-        if hasattr(self.problem, "hessian_action"):
-            return partial(self._exact_action, control)
+        if isinstance(self.problem, HasHessianAction):
+            return partial(self._exact_action, self.problem, control)
         matrix = self.hessian_matrix(control)
         return lambda direction: (matrix @ direction.ravel()).reshape(direction.shape)
 
-    def _exact_action(self, control: Floats, direction: Floats) -> Floats:
+    def _exact_action(
+        self, problem: HasHessianAction, control: Floats, direction: Floats
+    ) -> Floats:
         arguments = (array.reshape(self.shape).copy() for array in (control, direction))
         with user_code("The problem's `hessian_action`"):
-            action = np.array(self.problem.hessian_action(*arguments), dtype=np.float64)
+            action = np.array(problem.hessian_action(*arguments), dtype=np.float64)
         if action.shape != self.shape:
             raise InputError(
                 f"The problem's `hessian_action` has shape {action.shape} instead of {self.shape}."

@@ -15,6 +15,7 @@ from jumpset.arrays import Floats
 from jumpset.control.multibang.blocks import apply_blocks, block_diagonal
 from jumpset.errors import InputError, SolveError
 from jumpset.methods.multibang.objective import Objective
+from jumpset.problem import HasHessianMatrix, HasNewtonSystem
 
 _KRYLOV_FORCING = 1e-5
 _KRYLOV_FLOOR = 1e-13
@@ -23,19 +24,15 @@ _MAX_KRYLOV_ENTRIES = 100_000_000
 
 
 class StepSolver:
-    """Solves the systems of one run in the way that `method.newton_solver` asks for.
-
-    A problem's `newton_system()` returns None, or an object with `solve(projectors, scales,
-    residual)` and `patience`, the number of Hessian actions that cost as much as that solve.
-    """
+    """Solves the systems of one run in the way that `method.newton_solver` asks for."""
 
     def __init__(self, objective: Objective, choice: str) -> None:
         self._objective = objective
         problem, direct = objective.problem, choice != "krylov"
         self._coupled = (
-            problem.newton_system() if direct and hasattr(problem, "newton_system") else None
+            problem.newton_system() if direct and isinstance(problem, HasNewtonSystem) else None
         )
-        self._sparse = direct and hasattr(problem, "hessian")
+        self._sparse = direct and isinstance(problem, HasHessianMatrix)
         if choice == "direct" and self._coupled is None and not self._sparse:
             raise InputError(
                 "method.newton_solver = 'direct' needs a linear PDE with a quadratic objective, or "

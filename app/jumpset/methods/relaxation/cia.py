@@ -19,16 +19,17 @@ from jumpset.integer.rounding import (
     sum_up_rounding,
     switching_cost_rounding,
 )
-from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
+from jumpset.methods.method import ControlSettings, Method, MethodSettings
 from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.relaxation.relax import (
     ITERATION_LIMIT,
     NO_BOUND,
     Gap,
     RelaxSettings,
+    integer_outcome,
     relaxation,
 )
-from jumpset.methods.trust_region.btr import DescentSettings, descend_from, integer_outcome
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, Count, NoneByName
 
@@ -56,10 +57,6 @@ class CiaSettings(MethodSettings):
         return self
 
 
-class HybridSettings(CiaSettings, DescentSettings):
-    pass
-
-
 def _round(
     cells: Cells, coefficients: Floats, settings: CiaSettings, seconds: float | None
 ) -> Rounding:
@@ -81,7 +78,7 @@ def _round(
     return replace(rounding, choices=rounding.choices[np.argsort(order)])
 
 
-def _relax_and_round(
+def relax_and_round(
     problem: Problem,
     control: ControlSettings,
     settings: CiaSettings,
@@ -112,16 +109,4 @@ def _relax_and_round(
     return replace(outcome, status=status, message=message, details=outcome.details | details)
 
 
-def _hybrid(
-    problem: Problem,
-    control: ControlSettings,
-    settings: HybridSettings,
-    start: Floats | None,
-    monitor: Monitor,
-) -> Outcome:
-    rounded = monitor.stage("cia", partial(_relax_and_round, problem, control, settings, start))
-    return descend_from(rounded, problem, control.allowed, settings, monitor)
-
-
-CIA = Method(_relax_and_round, ControlSettings, CiaSettings)
-CIA_BTR = Method(_hybrid, ControlSettings, HybridSettings)
+CIA = Method(relax_and_round, ControlSettings, CiaSettings)

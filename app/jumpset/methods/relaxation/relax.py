@@ -12,10 +12,12 @@ from jumpset.arrays import Floats
 from jumpset.control.value_hull import Hull, hull_of
 from jumpset.control.values import resting_control
 from jumpset.errors import SolveError
-from jumpset.methods.method import ControlSettings, Method, MethodSettings, Outcome
+from jumpset.methods.evaluation import value_of
+from jumpset.methods.method import ControlSettings, Method, MethodSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.relaxation.quasi_newton import Iterate, QuasiNewton
-from jumpset.problem import Problem
+from jumpset.problem import Problem, is_convex
 from jumpset.settings import Count, NoneByName
 
 _MESSAGES = STOP_MESSAGES | {
@@ -109,7 +111,7 @@ def relaxation(
 
 def proven_bound(problem: Problem, iterate: Iterate) -> float | None:
     """A convex objective lies above its linear model, whose minimum over the hull is this."""
-    return iterate.value - iterate.criticality if getattr(problem, "convex", False) else None
+    return iterate.value - iterate.criticality if is_convex(problem) else None
 
 
 def with_bound(outcome: Outcome, *bounds: float | None) -> Outcome:
@@ -120,6 +122,19 @@ def with_bound(outcome: Outcome, *bounds: float | None) -> Outcome:
     bound = min(bound, outcome.objective)
     details = outcome.details | {"absolute_gap": outcome.objective - bound}
     return replace(outcome, lower_bound=bound, details=details)
+
+
+def integer_outcome(problem: Problem, control: Floats, relaxed: Outcome) -> Outcome:
+    """The outcome of rounding a relaxation to `control`."""
+    value = value_of(problem, control)
+    details = {
+        "relaxed_objective": relaxed.objective,
+        "relaxed_criticality": relaxed.details["criticality"],
+        "relaxed_iterations": relaxed.iterations,
+        "relaxed_status": relaxed.status,
+    }
+    outcome = replace(relaxed, control=control, objective=value, tracking=value, details=details)
+    return with_bound(outcome, relaxed.lower_bound)
 
 
 def _least_critical_blend(

@@ -8,18 +8,20 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.switching.schedule import cell_means, directions, listed, padded
 from jumpset.control.switching.switched_problem import SwitchedProblem
+from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.integer import milp
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.formulation import Formulation
+from jumpset.integer.switching.joint import joint_paths
 from jumpset.integer.switching.paths import Lattice
 from jumpset.integer.switching.rules import Rules
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.switching.polish import SHORTEST_PHASE, polished
 from jumpset.methods.switching.settings import BoundSettings, SwitchSettings
 from jumpset.methods.switching.time_grid import Level
-from jumpset.problem import Pictures
+from jumpset.problem import Problem
 
 #: Differences below this share of the objective's scale count as no gap, as at an exact match.
 _NEGLIGIBLE = 1e-8
@@ -35,15 +37,15 @@ _DROWNED = (
 )
 
 
-def rules_for(problem: Any, control: SwitchSettings) -> Rules:
-    if not all(hasattr(problem, name) for name in ("response", "grid", "on_grid")):
+def with_rules(problem: Problem, control: SwitchSettings) -> tuple[SwitchedProblem, Rules]:
+    if not isinstance(problem, SwitchedProblem):
         raise InputError(
             "This method needs switches in time, from a jumpset.Parabolic model. "
             "For other models use method.name = slip, btr or cia."
         )
     if control.allowed.tolist() != [0, 1]:
         raise InputError("A switch is off or on: set control.values = [0, 1].")
-    return control.rules(problem.response.switches, problem.horizon)
+    return problem, control.rules(problem.response.switches, problem.horizon)
 
 
 @dataclass
@@ -137,7 +139,7 @@ class Incumbent:
     def round(self, level: Level, control: Floats) -> None:
         """Try the feasible schedule on the grid that is nearest to a relaxed control."""
         lattice = Lattice(self.rules, level.grid, covering=False)
-        paths = lattice.joint_paths(Fixings.root(self.rules))
+        paths = joint_paths(lattice, Fixings.root(self.rules))
         costs = _distance_costs(level.grid, control, self.rules)
         path, cost = paths.cheapest(costs)
         if self.rules.violation(listed(level.grid[path], self.rules.horizon)):

@@ -11,6 +11,7 @@ from jumpset.integer.switching.coupling import Key
 from jumpset.integer.switching.cutting import SOLVERS, Cutting
 from jumpset.integer.switching.decomposition import Mixture
 from jumpset.integer.switching.fixings import Fixing, Fixings
+from jumpset.integer.switching.joint import joint_paths
 from jumpset.integer.switching.paths import Paths
 from jumpset.integer.switching.separation import Separator
 from jumpset.methods.switching.incumbent import Incumbent
@@ -40,7 +41,7 @@ class Relaxed:
 
 def by_mixing(level: Level, fixings: Fixings, hint: Any, best: Incumbent) -> Relaxed | None:
     """Simplicial decomposition. Branches on whether a switching has happened by some time."""
-    paths, grid = level.lattice.joint_paths(fixings), level.grid
+    paths, grid = joint_paths(level.lattice, fixings), level.grid
     schedules, keys = hint or (fixings.latest[None], [])
     seeds = grid.searchsorted(schedules).clip(paths.low, paths.high)
     if not len(seeds := seeds[paths.contain(seeds)]):

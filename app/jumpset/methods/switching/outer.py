@@ -1,7 +1,6 @@
 """Outer approximation of the convex hull of the feasible schedules."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,13 @@ from jumpset.control.switching.switched_problem import draw_switches
 from jumpset.integer.switching.cutting import SOLVERS, Cutting
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.separation import Separator
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
-from jumpset.methods.switching.incumbent import Incumbent, rules_for
+from jumpset.methods.outcome import Outcome
+from jumpset.methods.switching.incumbent import Incumbent, with_rules
 from jumpset.methods.switching.nodes import dive
 from jumpset.methods.switching.settings import OuterSettings, SwitchSettings
 from jumpset.methods.switching.time_grid import Level
+from jumpset.problem import Problem
 
 #: The cuts have stalled once this many raise the relaxed objective by less than this share.
 _PATIENCE, _STALL = 10, 1e-4
@@ -29,13 +29,13 @@ _MESSAGES = STOP_MESSAGES | {
 
 
 def outer_approximation(
-    problem: Any,
+    problem: Problem,
     control: SwitchSettings,
     settings: OuterSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
-    rules = rules_for(problem, control)
+    problem, rules = with_rules(problem, control)
     alpha = problem.alpha if settings.alpha is None else settings.alpha
     level = Level.first(problem, rules, alpha, free_times=True)
     best = Incumbent(problem, rules, settings, monitor, free_times=True)

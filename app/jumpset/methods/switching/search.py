@@ -9,13 +9,14 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.integer.switching.fixings import Fixings
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
-from jumpset.methods.switching.incumbent import Incumbent, rules_for
+from jumpset.methods.outcome import Outcome
+from jumpset.methods.switching.incumbent import Incumbent, with_rules
 from jumpset.methods.switching.nodes import Relaxed, beside_jumps, by_cutting, by_mixing
 from jumpset.methods.switching.settings import SearchSettings, SwitchSettings
 from jumpset.methods.switching.time_grid import Level
 from jumpset.methods.switching.tree import Node, Tree
+from jumpset.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,13 +34,13 @@ _MESSAGES = STOP_MESSAGES | {
 
 
 def branch_and_bound(
-    problem: Any,
+    problem: Problem,
     control: SwitchSettings,
     settings: SearchSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
-    rules = rules_for(problem, control)
+    problem, rules = with_rules(problem, control)
     level = Level.first(problem, rules, settings.alpha or 0.0, settings.refine)
     best = Incumbent(problem, rules, settings, monitor, settings.refine)
     search = _Search(level, best, settings)

@@ -9,10 +9,11 @@ from pydantic import Field
 from jumpset.arrays import Floats
 from jumpset.control.patches import overlapping_patches
 from jumpset.errors import InputError
-from jumpset.methods.method import Method, Outcome
+from jumpset.methods.method import Method, VariationSettings
 from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.coarse_to_fine import descend_by_levels
-from jumpset.methods.trust_region.slip import SlipSettings, VariationSettings, slip_strategy
+from jumpset.methods.trust_region.slip import SlipSettings, slip_strategy
 from jumpset.problem import Problem
 from jumpset.settings import NoneByName
 

@@ -10,11 +10,18 @@ from jumpset.arrays import Floats
 from jumpset.control.value_hull import hull_of
 from jumpset.errors import InputError
 from jumpset.integer.steps.knapsack import Knapsack
-from jumpset.methods.evaluation import allowed_start, value_of
-from jumpset.methods.method import ControlSettings, Method, Outcome
+from jumpset.methods.evaluation import allowed_start
+from jumpset.methods.method import ControlSettings, Method
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.relaxation.quasi_newton import QuasiNewton
-from jumpset.methods.relaxation.relax import RelaxSettings, proven_bound, relaxation, with_bound
+from jumpset.methods.relaxation.relax import (
+    RelaxSettings,
+    integer_outcome,
+    proven_bound,
+    relaxation,
+    with_bound,
+)
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
 from jumpset.methods.trust_region.descent import Strategy
 from jumpset.problem import Problem
@@ -66,19 +73,6 @@ def descend_from(
     outcome = monitor.stage("btr", work)
     details = first.details | outcome.details | {"start_objective": first.objective}
     return with_bound(replace(outcome, details=details), first.lower_bound, outcome.lower_bound)
-
-
-def integer_outcome(problem: Problem, control: Floats, relaxed: Outcome) -> Outcome:
-    """The outcome of rounding a relaxation to `control`."""
-    value = value_of(problem, control)
-    details = {
-        "relaxed_objective": relaxed.objective,
-        "relaxed_criticality": relaxed.details["criticality"],
-        "relaxed_iterations": relaxed.iterations,
-        "relaxed_status": relaxed.status,
-    }
-    outcome = replace(relaxed, control=control, objective=value, tracking=value, details=details)
-    return with_bound(outcome, relaxed.lower_bound)
 
 
 def _solve(

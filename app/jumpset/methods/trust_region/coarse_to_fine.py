@@ -12,8 +12,8 @@ from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.coarsening import Coarsening, coarsen
 from jumpset.methods.evaluation import CoarseProblem, allowed_start
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.descent import Strategy, TrustRegionSettings, descend
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase

@@ -12,8 +12,9 @@ from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.methods.evaluation import gradient_of, without_noise
-from jumpset.methods.method import MethodSettings, Outcome
+from jumpset.methods.method import MethodSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.tabulation import Point, Search, StepFinder, Tabulation
 from jumpset.problem import Problem
 from jumpset.settings import Count

@@ -10,8 +10,9 @@ from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.errors import InputError
 from jumpset.integer.steps.subproblem import Subproblem
-from jumpset.methods.method import ControlSettings, Method, Outcome
+from jumpset.methods.method import Method, VariationSettings
 from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
 from jumpset.methods.trust_region.descent import Strategy
 from jumpset.methods.trust_region.tabulation import StepFinder
@@ -20,10 +21,6 @@ from jumpset.settings import AnyCase, NoneByName
 
 # Steps much longer than the last accepted one cost the most to find, and are seldom accepted.
 _GROWTH = 8.0
-
-
-class VariationSettings(ControlSettings):
-    tv_weight: Annotated[float, Field(ge=0)] = 0.0
 
 
 class SlipSettings(LevelSettings):

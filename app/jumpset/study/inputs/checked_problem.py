@@ -8,9 +8,12 @@ from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError, SolveError, user_code
 
+#: The members of the optional protocols that make sense without finite elements.
+_OPTIONAL = ("convex", "hessian_action", "hessian", "details", "pictures", "write_fields")
+
 
 class CheckedProblem:
-    """Passes everything on to `problem`, and checks what `value` and `gradient` return."""
+    """Offers what `problem` offers, and checks what `value` and `gradient` return."""
 
     def __init__(self, problem: Any) -> None:
         complete = all(callable(getattr(problem, name, None)) for name in ("value", "gradient"))
@@ -21,9 +24,9 @@ class CheckedProblem:
             )
         self._problem = problem
         self.cells = problem.cells
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._problem, name)
+        for name in _OPTIONAL:
+            if hasattr(problem, name):
+                setattr(self, name, getattr(problem, name))
 
     def value(self, control: Floats) -> float:
         return float(self._call("value", control, ()))

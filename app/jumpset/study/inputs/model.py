@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError, suggestion, user_code
+from jumpset.mesh_settings import ControlMeshSettings, MeshSettings
 from jumpset.parallel import Team
-from jumpset.problem import Problem
+from jumpset.problem import FiniteElementModel, Problem
 from jumpset.readers.text import read_text
+from jumpset.settings import SolverSettings, Table
 from jumpset.study.inputs.checked_problem import CheckedProblem
-from jumpset.study.inputs.plan import Plan
 from jumpset.study.inputs.run_file import flattened
 
 
@@ -34,9 +36,9 @@ class Model:
     follows_mesh: bool = False
 
 
-def load_model(plan: Plan, team: Team) -> Model:
+def load_model(table: dict[str, Any], mesh: MeshSettings, team: Team) -> Model:
     """The model that a run file names, on the mesh of its `[mesh]` table."""
-    parameters = dict(plan.given["model"])
+    parameters = dict(table)
     file = parameters.pop("file", None)
     if not isinstance(file, str):
         raise InputError("model.file must name a Python file that defines `model(mesh, ...)`.")
@@ -45,18 +47,18 @@ def load_model(plan: Plan, team: Team) -> Model:
     takes_domain = first in ("mesh", "cells")
     arguments = _arguments(function, parameters, skip=takes_domain)
     if not takes_domain:
-        if plan.given["mesh"]:
+        if given := _given_keys(mesh):
             raise InputError(
-                f"mesh.{next(iter(plan.given['mesh']))} is set, but the model takes no mesh. "
+                f"mesh.{given[0]} is set, but the model takes no mesh. "
                 "Remove it, or name the model's first parameter `mesh` or `cells`."
             )
         return Model(lambda _: _call(function, **arguments))
     if first == "cells":
-        return Model(lambda cells: _call(function, cells, **arguments), _grid(plan))
+        return Model(lambda cells: _call(function, cells, **arguments), _grid(mesh))
     from jumpset.fem.meshes.building import build_mesh
 
-    mesh = build_mesh(plan.mesh, team.with_mpi().comm)
-    return Model(lambda mesh: _call(function, mesh, **arguments), mesh, follows_mesh=True)
+    domain = build_mesh(mesh, team.with_mpi().comm)
+    return Model(lambda mesh: _call(function, mesh, **arguments), domain, follows_mesh=True)
 
 
 def given_model(model: Any, mesh: Any) -> Model:
@@ -64,7 +66,7 @@ def given_model(model: Any, mesh: Any) -> Model:
     if mesh is None:
         if inspect.isroutine(model):
             raise InputError("A model function needs a mesh: pass mesh=jumpset.make_mesh(...).")
-        return Model(lambda _: model, getattr(model, "mesh", None))
+        return Model(lambda _: model, model.mesh if isinstance(model, FiniteElementModel) else None)
     if not callable(model):
         raise InputError("`mesh` goes with a model function. This model has its own mesh.")
     if isinstance(mesh, Cells):
@@ -74,16 +76,24 @@ def given_model(model: Any, mesh: Any) -> Model:
     return Model(lambda mesh: _call(model, mesh), as_mesh(mesh), follows_mesh=True)
 
 
-def discretize(model: Model, plan: Plan) -> Problem:
+def build_problem(
+    model: Model, values: Floats, control_mesh: ControlMeshSettings, solver: SolverSettings
+) -> Problem:
     description = model.describe(model.domain)
-    if hasattr(description, "discretize"):
-        return description.discretize(plan.control.allowed, plan.control_mesh, plan.solver)
+    if isinstance(description, FiniteElementModel):
+        from jumpset.fem.discretization import discretize
+
+        return discretize(description, values, control_mesh, solver)
     problem = CheckedProblem(description)
-    unused = [f"control.{key}" for key in plan.control_mesh.model_fields_set]
-    unused += [f"solver.{key}" for key in flattened(plan.given["solver"])]
+    unused = [f"control.{key}" for key in _given_keys(control_mesh)]
+    unused += [f"solver.{key}" for key in _given_keys(solver)]
     if unused:
         raise InputError(f"{unused[0]} is for finite-element models; this one has its own cells.")
     return problem
+
+
+def _given_keys(table: Table) -> list[str]:
+    return list(flattened(table.model_dump(exclude_unset=True)))
 
 
 def _call(function: Callable[..., Any], *domain: Any, **arguments: Any) -> Any:
@@ -145,8 +155,8 @@ def _check_type(key: str, value: Any, default: Any) -> None:
         raise InputError(f"{key} must be a number, not nan.")
 
 
-def _grid(plan: Plan) -> Cells:
-    for key in plan.given["mesh"].keys() - {"shape", "cells", "lower", "upper"}:
+def _grid(mesh: MeshSettings) -> Cells:
+    for key in mesh.model_fields_set - {"shape", "cells", "lower", "upper"}:
         raise InputError(f"mesh.{key} is for finite-element models; this one takes a plain grid.")
-    shape, lower, upper = plan.mesh.box()
+    shape, lower, upper = mesh.box()
     return Cells.grid(shape, np.subtract(upper, lower).tolist(), lower)

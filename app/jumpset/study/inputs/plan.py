@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError
 from jumpset.errors import InputError, suggestion
 from jumpset.mesh_settings import ControlMeshSettings, MeshSettings
 from jumpset.methods.catalogue import METHOD_NAMES, find_method
-from jumpset.methods.method import ControlSettings, Method, MethodSettings
+from jumpset.methods.method import ControlSettings, Method, MethodSettings, VariationSettings
 from jumpset.settings import SolverSettings, Table
 from jumpset.study.inputs.adapt_settings import AdaptSettings
 from jumpset.study.inputs.run_file import Tables, flattened
@@ -30,7 +30,7 @@ class Plan:
     control_mesh: ControlMeshSettings
     start: Any
     method_name: str
-    method: Method
+    method: Method[ControlSettings, MethodSettings]
     method_settings: MethodSettings
     adapt: AdaptSettings
     solver: SolverSettings
@@ -38,7 +38,7 @@ class Plan:
 
     @property
     def tv_weight(self) -> float:
-        return getattr(self.control, "tv_weight", 0.0)
+        return self.control.tv_weight if isinstance(self.control, VariationSettings) else 0.0
 
     @property
     def is_adaptive(self) -> bool:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jumpset.errors import InputError, SolveError
-from jumpset.methods.method import Outcome
+from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
-from jumpset.problem import Problem
+from jumpset.problem import HasPictures, Problem, WritesFields
 from jumpset.study.outputs.plain_output import control_picture, write_control_field
 from jumpset.study.outputs.report import REPORT_FILE, write_report
 from jumpset.study.stored.checkpoint import CHECKPOINT_FILE, Checkpoint, read_checkpoint
@@ -74,7 +74,7 @@ def write_result(
     """The numbers first, so that a failure to draw them cannot lose them. Collective."""
     team.on_root(lambda: store(result, folder))
     _write_fields(folder, problem, result, team)
-    if hasattr(problem, "pictures"):
+    if isinstance(problem, HasPictures):
         pictures = problem.pictures(result.control)
     else:
         pictures = {"Control": control_picture(problem.cells, result.control)}
@@ -94,7 +94,7 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
 
     def publish() -> None:
         with writing(folder):
-            if not hasattr(problem, "write_fields"):
+            if not isinstance(problem, WritesFields):
                 write_control_field(staging / "fields.vtu", problem.cells, result.control)
             for path in staging.iterdir():
                 path.replace(folder / path.name)
@@ -102,7 +102,7 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
 
     team.on_root(prepare)
     try:
-        if hasattr(problem, "write_fields"):
+        if isinstance(problem, WritesFields):
             with _library_errors_hidden():
                 problem.write_fields(staging, result.control)
     except SolveError:

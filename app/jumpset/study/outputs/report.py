@@ -9,8 +9,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jumpset.drawing import Pictures
 from jumpset.errors import user_code
-from jumpset.problem import Pictures
 from jumpset.study.inputs.run_file import flattened
 from jumpset.study.stored.storage import write_text
 

@@ -5,12 +5,12 @@ import sys
 import time
 from typing import Any
 
-import jumpset
-from jumpset.methods.method import Outcome
 from jumpset.methods.monitor import Journal
-from jumpset.problem import Problem
+from jumpset.methods.outcome import Outcome
+from jumpset.problem import HasDetails, Problem, pde_seconds, state_dofs
 from jumpset.study.inputs.run_file import Tables
 from jumpset.study.stored.storage import FORMAT, plain
+from jumpset.version import VERSION
 
 _MOST_HISTORY_ROWS = 1000
 _LIBRARIES = ("numpy", "scipy", "numba", "dolfinx", "ufl", "petsc4py", "mpi4py")
@@ -21,7 +21,7 @@ def summarize(
     outcome: Outcome, problem: Problem, settings: Tables, journal: Journal
 ) -> dict[str, Any]:
     """Collective, since a problem's own details may need a solve."""
-    details = problem.details(outcome.control) if hasattr(problem, "details") else {}
+    details = problem.details(outcome.control) if isinstance(problem, HasDetails) else {}
     summary = {
         "format": FORMAT,
         "status": outcome.status,
@@ -33,7 +33,7 @@ def summarize(
         "lower_bound": outcome.lower_bound,
         "error_estimate": outcome.error_estimate,
         "iterations": outcome.iterations,
-        "state_dofs": getattr(problem, "state_dofs", 0),
+        "state_dofs": state_dofs(problem),
         "control_cells": len(problem.cells),
         "ranks": journal.team.size,
         **details,
@@ -50,12 +50,12 @@ def elapsed(journal: Journal, problem: Problem | None) -> dict[str, float]:
     """Seconds by account, those before a resume included."""
     seconds = {"total": 0.0, "pde": 0.0, "subproblem": 0.0} | journal.seconds
     seconds["total"] += time.perf_counter() - journal.started
-    seconds["pde"] += getattr(problem, "pde_seconds", 0.0)
+    seconds["pde"] += pde_seconds(problem)
     return seconds
 
 
 def _versions() -> dict[str, str]:
-    versions = {"jumpset": jumpset.__version__, "python": platform.python_version()}
+    versions = {"jumpset": VERSION, "python": platform.python_version()}
     versions |= {
         name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)
     }
