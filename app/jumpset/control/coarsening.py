@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
+from jumpset.kernels import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def _merged(cells: Cells, parents: Indices, shape: tuple[int, ...] | None) -> Ce
     return Cells(volumes, centers, edges, areas, shape)
 
 
-@njit(cache=True)
+@kernel
 def _pair_up(edges: Indices, cell_count: int) -> Indices:
     """Group numbers from a greedy matching along the edges in their order."""
     partners = np.arange(cell_count)

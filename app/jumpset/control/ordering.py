@@ -1,10 +1,10 @@
 """The order of cells along a Hilbert curve."""
 
 import numpy as np
-from numba import njit
 
 from jumpset.arrays import Indices
 from jumpset.control.cells import Cells
+from jumpset.kernels import kernel
 
 
 def hilbert_order(cells: Cells) -> Indices:
@@ -26,7 +26,7 @@ def hilbert_order(cells: Cells) -> Indices:
     return np.argsort(_distances(positions, int(positions.max()).bit_length()), kind="stable")
 
 
-@njit(cache=True)
+@kernel
 def _distances(positions: Indices, bits: int) -> Indices:
     """How far along the curve each point lies, by Skilling's method."""
     count, dimension = positions.shape

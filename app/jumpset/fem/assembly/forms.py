@@ -1,12 +1,6 @@
 """Compiling and assembling UFL forms."""
 
-import fcntl
 import math
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -14,13 +8,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx.fem import IntegralType
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.form_cache import compiled
 from jumpset.fem.meshes.mesh import Group, Mesh, find_group
-from jumpset.parallel import Team
 
 INTEGRAL_TYPES = {
     "cell": IntegralType.cell,
@@ -119,54 +112,3 @@ def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> G
         listed = ", ".join(map(str, present)) or "none"
         raise InputError(f"A measure's tags have no number {number}. They have: {listed}.")
     return Group(None, number, dim, tags.find(number))
-
-
-def compiled[T](comm: MPI.Comm, build: Callable[[dict[str, Any]], T]) -> T:
-    """Run a collective compilation, mending the cache if a killed run left it half written."""
-    folder = Team(comm).on_root(_cache_folder)
-    options = {"cache_dir": folder, "timeout": 2}
-    with _locked(folder, fcntl.LOCK_SH, comm):
-        try:
-            return build(options)
-        except Exception:
-            # DOLFINx raises on every rank. A second attempt tells a stale cache from a bad form.
-            pass
-    with _locked(folder, fcntl.LOCK_EX, comm):
-        if comm.rank == 0:
-            for source in folder.glob("*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()
-        try:
-            return build(options)
-        except Exception as error:
-            raise InputError(
-                f"A form of the model could not be compiled: {error} "
-                "Check the form, and that `jumpset doctor` finds a C compiler."
-            ) from error
-
-
-@contextmanager
-def _locked(folder: Path, mode: int, comm: MPI.Comm) -> Iterator[None]:
-    if comm.rank > 0:
-        yield
-        return
-    with open(folder / "lock", "a+") as lock:
-        # Some cluster file systems have no locks.
-        with suppress(OSError):
-            fcntl.flock(lock, mode)
-        yield
-
-
-@cache
-def _cache_folder() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = home / "jumpset" / "forms"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "lock").touch()
-    except OSError as error:
-        raise InputError(
-            f"Compiled forms cannot be kept in {folder}: {error.strerror}. "
-            "Set XDG_CACHE_HOME to a writable folder."
-        ) from None
-    return folder

@@ -9,7 +9,7 @@ import ufl
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, user_code
-from jumpset.fem.assembly.forms import compiled
+from jumpset.fem.assembly.form_cache import compiled
 
 
 def interpolate(function: dolfinx.fem.Function, value: Any, what: str) -> None:

@@ -1,15 +1,15 @@
 """The exact intersection of simplices with convex cells, in any dimension."""
 
 import numpy as np
-from numba import njit
 
 from jumpset.arrays import Floats, Indices
+from jumpset.kernels import kernel
 
 #: A vertex this near to a plane, in units of the convex cell's size, lies on it.
 _ON_PLANE = 1e-11
 
 
-@njit(cache=True)
+@kernel
 def clip(
     simplices: Floats, planes: Floats, which_simplex: Indices, which_cell: Indices
 ) -> tuple[Floats, Floats, Floats]:
@@ -71,7 +71,7 @@ def clip(
     return shares, moments, contacts
 
 
-@njit(cache=True)
+@kernel
 def _next_cut(piece: Floats, sides: int) -> tuple[int, int, int]:
     """A plane that has all of the piece below it, or else the first that has some, or else -1.
 

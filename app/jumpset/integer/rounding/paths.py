@@ -10,10 +10,10 @@ nearly the same volumes are merged too: every path stays feasible, but the best 
 import math
 
 import numpy as np
-from numba import njit
 
 from jumpset.arrays import Floats, Indices
 from jumpset.integer.rounding.sequence import SLACK, Sequence
+from jumpset.kernels import kernel
 
 # Labels over all cells: for a search that can be exhaustive, and for one that cannot.
 _EXACT_LABELS, _APPROXIMATE_LABELS = 60_000_000, 7_000_000
@@ -55,7 +55,7 @@ def shortest_path(
     return (np.repeat(choices, run)[:count] if len(choices) else None), complete and unmerged
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _search(
     due: Floats,
     volumes: Floats,
@@ -142,7 +142,7 @@ def _search(
     return choices, complete
 
 
-@njit(cache=True)
+@kernel
 def _move_best_to_front(
     costs: Floats, spreads: Floats, links: Indices, count: int, wanted: int
 ) -> None:

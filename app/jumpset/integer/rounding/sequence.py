@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from jumpset.arrays import Floats, Indices, finite_array
 from jumpset.errors import InputError
+from jumpset.kernels import kernel
 
 #: Deviations that differ by less than this share of the largest cell count as equal.
 SLACK = 1e-9
@@ -85,7 +85,7 @@ def _convex_rows(coefficients: Any) -> Floats:
     return shares / (shares @ ones)[:, None]
 
 
-@njit(cache=True)
+@kernel
 def _sum_up(due: Floats, volumes: Floats, run_volume: float) -> Indices:
     count, values = due.shape
     choices = np.empty(count, dtype=np.int64)

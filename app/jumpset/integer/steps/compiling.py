@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from numba import njit
+from jumpset import kernels
 
 # The loops allocate nothing. Counting references to their arrays would cost more than the work.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-kernel = njit(cache=True, **_OPTIONS)
+kernel = kernels.kernel(**_OPTIONS)
 
 #: For functions that only compiled code may call. They compile faster without an entry for Python.
-inner = njit(no_cpython_wrapper=True, **_OPTIONS)
+inner = kernels.kernel(cache=False, no_cpython_wrapper=True, **_OPTIONS)

@@ -1,13 +1,13 @@
 """The compiled dynamic program of `joint`."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from jumpset.arrays import Floats, Indices
+from jumpset.kernels import kernel
 
 
-@njit(cache=True)
+@kernel
 def cheapest_joint_path(
     costs: Floats,
     low: Indices,
