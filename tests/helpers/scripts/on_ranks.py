@@ -1,15 +1,17 @@
 """Prints gradients and final objectives, to be compared between numbers of ranks."""
 
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
-from equations import model
 
 import jumpset
 from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
 
+model = runpy.run_path(str(Path(__file__).parents[2] / "models" / "equations.py"))["model"]
 mesh = jumpset.make_mesh(cells=8)
 figures = {}
 for kind in ("linear", "bilinear", "semilinear", "vector"):
