@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from jumpset.arrays import Floats
+from jumpset.control.budget import Budget
 from jumpset.control.values import allowed_values
 from jumpset.errors import InputError
 from jumpset.methods.monitor import Monitor
@@ -33,6 +34,25 @@ class ControlSettings(Table):
     @property
     def allowed(self) -> Floats:
         return allowed_values(self.values, "control.values")
+
+
+_Mean = Annotated[float | list[Annotated[float | None, NoneByName]] | None, NoneByName]
+
+
+class BudgetSettings(ControlSettings):
+    """For the methods that honour bounds on the control's mean."""
+
+    min_mean: _Mean = None
+    max_mean: _Mean = None
+
+    @model_validator(mode="after")
+    def _check_budget(self) -> Self:
+        Budget.of(self.allowed, self.min_mean, self.max_mean, "control.")
+        return self
+
+    @property
+    def budget(self) -> Budget | None:
+        return Budget.of(self.allowed, self.min_mean, self.max_mean, "control.")
 
 
 class VariationSettings(ControlSettings):

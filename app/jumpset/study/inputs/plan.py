@@ -97,6 +97,11 @@ def validated[T: Table](name: str, kind: type[T], table: dict[str, Any]) -> T:
 
 
 _PLACING_KEYS = tuple(ControlMeshSettings.model_fields)
+_BUDGET_WORDS = ("vol", "budget", "fraction", "mass", "area")
+_BUDGET_ADVICE = (
+    "For a volume budget set control.max_mean or control.min_mean: with the values 0 and 1, "
+    "the mean is the volume fraction."
+)
 
 
 def _dump(table: Table, only_given: bool = False) -> dict[str, Any]:
@@ -120,7 +125,9 @@ def _refuse_foreign_keys(
         takers = [other for other, keys in fields.items() if key in keys]
         if not takers:
             known = {*common, *(key for keys in fields.values() for key in keys)}
-            raise InputError(f"There is no key {name}.{key}. {suggestion(key, known)}")
+            means_budget = name == "control" and any(word in key for word in _BUDGET_WORDS)
+            advice = _BUDGET_ADVICE if means_budget else suggestion(key, known)
+            raise InputError(f"There is no key {name}.{key}. {advice}")
         if value is not None and str(value).lower() != "none":
             neutral = 0 if key == "tv_weight" else "none"
             raise InputError(
