@@ -1,11 +1,13 @@
-"""What every method returns."""
+"""What every method returns, and the check of its lower bound."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jumpset.arrays import Floats
 from jumpset.drawing import Pictures
 from jumpset.problem import Problem
+
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,3 +27,38 @@ class Outcome:
     #: The problem that `control` belongs to, if the method changed the discretization.
     problem: Problem | None = None
     pictures: Pictures = field(default_factory=dict)
+
+
+def checked_bound(bound: float, objective: float, scale: float = 0.0) -> tuple[float | None, str]:
+    """`bound` and no remark, or else None and a sentence, if a feasible `objective` disproves it.
+
+    `scale` is the size of the terms that cancel in either, if that exceeds their own.
+    """
+    if bound - objective <= _ROUNDING * max(abs(bound), abs(objective), scale):
+        # A bound stays one when it is lowered by its rounding error.
+        return min(bound, objective), ""
+    return None, (
+        f" The lower bound {bound:.8g} is withdrawn, since a feasible control has the objective "
+        f"{objective:.8g}. The problem is not convex, or its gradient or its solves are inexact."
+    )
+
+
+def with_bound(outcome: Outcome, *bounds: float | None, scale: float = 0.0) -> Outcome:
+    """The outcome with the best of the bounds, and the gap that it leaves.
+
+    Once a bound was withdrawn, what the others rest on is in doubt, and none is given.
+    """
+    details = {key: entry for key, entry in outcome.details.items() if key != "absolute_gap"}
+    known = [bound for bound in (*bounds, details.get("withdrawn_bound")) if bound is not None]
+    if not known:
+        return outcome
+    bound, remark = checked_bound(max(known), outcome.objective, scale)
+    if bound is not None and "withdrawn_bound" not in details:
+        details["absolute_gap"] = outcome.objective - bound
+        return replace(outcome, lower_bound=bound, details=details)
+    if "is withdrawn" in outcome.message:
+        remark = ""
+    elif not remark:
+        remark = " The lower bound is withdrawn, since another feasible control lay below it."
+    details["withdrawn_bound"] = max(known)
+    return replace(outcome, lower_bound=None, message=outcome.message + remark, details=details)

@@ -15,7 +15,7 @@ from jumpset.methods.multibang.newton import Newton
 from jumpset.methods.multibang.objective import Objective
 from jumpset.methods.multibang.settings import MultibangControl, MultibangSettings
 from jumpset.methods.multibang.systems import StepSolver
-from jumpset.methods.outcome import Outcome
+from jumpset.methods.outcome import Outcome, with_bound
 from jumpset.problem import Problem
 
 _WIDE_GAP = 1e-3
@@ -66,18 +66,17 @@ def multibang(
         "failed_levels": path.failed_levels,
         "continuation": path.levels,
     }
-    return Outcome(
+    outcome = Outcome(
         control=answer.reshape(objective.shape),
         status=status,
         message=message,
         objective=figures["objective"],
         tracking=figures["tracking"],
         iterations=solver.counts.total(),
-        lower_bound=None
-        if path.lower_bound is None
-        else min(path.lower_bound, figures["objective"]),
         details=details,
     )
+    objectives = [level["objective"] for level in path.levels]
+    return with_bound(outcome, path.lower_bound, scale=max(map(abs, objectives), default=0.0))
 
 
 def _rounding(continuation: Continuation, control: Floats) -> tuple[Floats, dict[str, Any]] | None:
@@ -109,9 +108,9 @@ def _message(status: str, path: Path, cell_count: int, convex: bool) -> str:
         f"γ = {level['gamma']:.3g}, with {level['off_values']:,} of {cell_count:,} cells off the "
         f"allowed values, by at most {level['largest_distance']:.2g}."
     )
-    if path.lower_bound is not None:
+    if path.lower_bound is not None and path.lower_bound <= level["objective"]:
         # γ is an absolute number, so a complete continuation can still be far from γ = 0.
-        excess = max(0.0, level["objective"] - path.lower_bound)
+        excess = level["objective"] - path.lower_bound
         found += f" Its objective is at most {excess:.2g} above the least for γ = 0."
         if status == "converged" and excess > _WIDE_GAP * abs(level["objective"]):
             found += " A smaller method.gamma_min narrows that."

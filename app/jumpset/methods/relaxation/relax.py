@@ -15,7 +15,7 @@ from jumpset.errors import SolveError
 from jumpset.methods.evaluation import value_of
 from jumpset.methods.method import ControlSettings, Method, MethodSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
-from jumpset.methods.outcome import Outcome
+from jumpset.methods.outcome import Outcome, with_bound
 from jumpset.methods.relaxation.quasi_newton import Iterate, QuasiNewton
 from jumpset.problem import Problem, is_convex
 from jumpset.settings import Count, NoneByName
@@ -112,16 +112,6 @@ def relaxation(
 def proven_bound(problem: Problem, iterate: Iterate) -> float | None:
     """A convex objective lies above its linear model, whose minimum over the hull is this."""
     return iterate.value - iterate.criticality if is_convex(problem) else None
-
-
-def with_bound(outcome: Outcome, *bounds: float | None) -> Outcome:
-    """The outcome with the best of the bounds, and the gap that it leaves."""
-    bound = max((bound for bound in bounds if bound is not None), default=None)
-    if bound is None:
-        return outcome
-    bound = min(bound, outcome.objective)
-    details = outcome.details | {"absolute_gap": outcome.objective - bound}
-    return replace(outcome, lower_bound=bound, details=details)
 
 
 def integer_outcome(problem: Problem, control: Floats, relaxed: Outcome) -> Outcome:
