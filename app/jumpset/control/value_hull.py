@@ -39,7 +39,7 @@ class Interval:
 
     def criticality(self, point: Floats, slope: Floats) -> float:
         """The most that the linear model can fall within the hull."""
-        return max(0.0, float(slope @ point - np.minimum(slope, 0.0).sum()))
+        return max(0.0, float(slope @ (point - (slope < 0))))
 
     def movable(self, point: Floats, slope: Floats) -> Mask:
         """The coordinates that the slope does not press against the boundary."""
@@ -85,7 +85,7 @@ class Simplex:
         return np.maximum(point - shifts, 0.0)
 
     def criticality(self, point: Floats, slope: Floats) -> float:
-        return max(0.0, float(np.vdot(slope, point) - slope.min(axis=1).sum()))
+        return max(0.0, float(np.vdot(slope - slope.min(axis=1, keepdims=True), point)))
 
     def movable(self, point: Floats, slope: Floats) -> Mask:
         return (point > 0) | (slope < (slope * point).sum(axis=1, keepdims=True))

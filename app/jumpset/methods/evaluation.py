@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 #: Objectives that differ by less than this share may differ by rounding errors alone.
 NOISE = 1e-12
 _GRADIENT_BITS = 24
+# A density this many times larger than those that matter is a price, and sets no scale.
+_PRICE_RATIO = 1e3
 
 
 def value_of(problem: Problem, control: Floats) -> float:
@@ -39,16 +41,33 @@ def gradient_of(problem: Problem, control: Floats) -> Floats:
     return gradient
 
 
-def without_noise(gradient: Floats, cells: Cells) -> Floats:
+def without_noise(gradient: Floats, cells: Cells, relevant: float = math.inf) -> Floats:
     """The gradient to seven digits of its largest density.
 
     Its last digits depend on the number of ranks, and must not decide between equal steps.
+    Where that density dwarfs the `relevant` one, each entry keeps seven digits of the relevant
+    density or of itself.
     """
     volumes = cells.volumes.reshape(-1, *[1] * (gradient.ndim - 1))
     density = gradient / volumes
+    largest = np.abs(density).max()
+    scale = relevant if 0 < relevant < largest / _PRICE_RATIO else largest
     # The odd factor keeps round numbers away from the points where the exponent changes.
-    exponent = math.frexp(math.pi * np.abs(density).max())[1] - 2 - _GRADIENT_BITS
+    exponent = np.frexp(math.pi * np.maximum(np.abs(density), scale))[1] - 2 - _GRADIENT_BITS
     return np.ldexp(np.rint(np.ldexp(density, -exponent)), exponent) * volumes
+
+
+def steepest_gain(gradient: Floats, cells: Cells, control: Floats, values: Floats) -> float:
+    """The most that a change of one cell's value gains, for a unit of its L¹ length."""
+    slopes, rows = gradient.reshape(len(cells), -1), control.reshape(len(cells), -1)
+    targets = values if values.ndim > 1 else (values.min(), values.max())
+    steepest = 0.0
+    for target in targets:
+        moves = target - rows
+        lengths = np.linalg.norm(moves, axis=1) * cells.volumes
+        gains = -np.einsum("ij,ij->i", slopes, moves) / np.where(lengths > 0, lengths, 1.0)
+        steepest = max(steepest, float(gains.max()))
+    return steepest
 
 
 def allowed_start(start: Floats | None, cells: Cells, values: Floats) -> Floats:

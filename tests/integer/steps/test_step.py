@@ -268,3 +268,20 @@ def test_published_grids_get_nearly_the_best_known_step():
         assert step.bound >= best - 1e-7
         shares.append(min(1, (step.predicted_reduction + 1e-12) / (best + 1e-12)))
     assert np.mean(shares) >= 0.99
+
+
+@pytest.mark.parametrize("line", [False, True])
+@pytest.mark.parametrize("solver", ["native", "highs"])
+def test_huge_prices_and_huge_gains_out_of_reach_hide_nothing(solver, line):
+    for seed in range(24):
+        cells, cost, current, values, weight, radius = random_instance(seed, line)
+        volumes = np.r_[100.0, cells.volumes[1:]]
+        cells = Cells(volumes, cells.centers, cells.edges, cells.areas)
+        current[1:3] = values[0], values[-1]
+        cost[:3] = 10.0 ** (7 + seed) * np.array([np.sign(cost[0]), 1, -1])
+        instance = cells, cost, current, values, weight, radius
+        best = enumerated(*instance)
+        step = trust_region_step(*instance, solver=solver)
+        assert step.predicted_reduction == pytest.approx(best, abs=1e-9)
+        hurried = trust_region_step(*instance, solver=solver, time_limit=0)
+        assert hurried.bound >= best - 1e-9

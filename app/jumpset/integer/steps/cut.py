@@ -83,7 +83,7 @@ def worthwhile(flips: Flips, deadline: float) -> Mask:
         flips, upward=np.zeros(len(flips), bool), coupling=np.minimum(flips.coupling, 0)
     )
     best = Cut(one_way).solve(np.zeros(len(flips)), deadline)
-    return np.ones(len(flips), bool) if best is None else best
+    return one_way.linear + one_way.at_nodes(one_way.coupling) < 0 if best is None else best
 
 
 @inner

@@ -97,10 +97,12 @@ def _program(flips: Flips, budget: float, certain: Mask, overruns: list[Mask]) -
     limits = sparse.csr_array(np.array([flips.lengths / scale, *overruns]))
     excess = -sparse.eye_array(len(soft), format="csc")[:, soft]
     return milp.Program(
-        cost=np.concatenate([cost, np.abs(flips.coupling[soft])]),
+        # A huge gain that is certain must not set the scale of the solver's tolerances.
+        cost=np.concatenate([np.where(certain, 0.0, cost), np.abs(flips.coupling[soft])]),
         matrix=sparse.block_array([[pairs, excess], [limits, None]]),
         row_upper=np.concatenate([repel, [budget / scale], [one.sum() - 1 for one in overruns]]),
         lower=np.concatenate([certain, np.zeros(soft.sum())]),
         upper=1.0,
         integer=np.arange(count + soft.sum()) < count,
+        offset=cost[certain].sum(),
     )

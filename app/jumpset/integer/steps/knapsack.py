@@ -93,5 +93,6 @@ def _descending(positive: Floats) -> Indices:
 
     Positive floats sort like their bits, and sorting those with the index attached is fastest.
     """
-    bits = positive.astype(np.float32).view(np.int32).astype(np.int64)
-    return np.sort(-bits << 32 | np.arange(len(bits))) & 0xFFFFFFFF
+    # The leading bits of a double have its range, which prices of any size need.
+    bits = (positive.view(np.int64) + (1 << 28)) >> 29
+    return np.sort(-bits << 29 | np.arange(len(bits))) & (1 << 29) - 1

@@ -1,7 +1,7 @@
 """The subproblem on the cells that may change, in terms of indices into the allowed values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,6 +12,8 @@ from jumpset.control.cells import Cells
 #: Lengths that differ by this share count as equal, so that rounding does not cost a whole cell.
 SLACK = 1e-10
 _FINEST_DIVISION = 1000
+# Gains this many times larger than all others would hide those in their rounding errors.
+_DOMINANCE = 100
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,22 @@ class Labelling:
         )
         linear = self.unary[moved, labels[moved]].sum()
         return float(linear + self.tension[touched] @ (after - before))
+
+    def within(self, radius: float) -> "Labelling":
+        """The same problem for this radius, without any huge gain that is out of its reach."""
+        moves = self.values - self.values[self.current, None]
+        far = self.volumes[:, None] * np.abs(moves) > radius * (1 + 2 * SLACK)
+        gains = np.maximum(-self.unary, 0)
+        others = gains[~far].sum() + self.tension.sum() * np.ptp(self.values)
+        if gains[far].sum() <= _DOMINANCE * others:
+            return self
+        # Turning the slope round where the radius ends keeps each cell's costs convex.
+        slopes = np.diff(self.unary) / np.diff(self.values)
+        steepest = np.abs(slopes).max(axis=1, keepdims=True)
+        lowest = np.where(far, np.inf, moves).min(axis=1, keepdims=True)
+        highest = np.where(far, -np.inf, moves).max(axis=1, keepdims=True)
+        beyond = np.abs(moves - moves.clip(lowest, highest))
+        return replace(self, unary=self.unary + 2 * steepest * beyond)
 
 
 def labelling(

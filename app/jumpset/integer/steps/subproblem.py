@@ -91,7 +91,7 @@ class Subproblem:
         self._free = (
             np.arange(len(cells)) if free is None else np.unique(np.arange(len(cells))[free])
         )
-        self._problem = labelling(cells, cost, labels, values, tv_weight, self._free)
+        self._whole = self._problem = labelling(cells, cost, labels, values, tv_weight, self._free)
         self._use_line = self._solver not in ("gurobi", "highs") and is_line(self._problem)
         self._line: LineSolver | None = None
         self._native: NativeSolver | None = None
@@ -103,6 +103,8 @@ class Subproblem:
         if radius == 0 or len(problem.values) == 1 or len(self._free) == 0:
             return Step(control, 0.0, 0.0, True)
         radius = min(radius, 2 * float(problem.volumes.sum() * np.ptp(problem.values)))
+        if (problem := self._whole.within(radius)) is not self._problem:
+            self._problem, self._line, self._native = problem, None, None
         answer = self._answer(radius, time.monotonic() + seconds)
         reduction = max(0.0, -problem.change(answer.labels))
         if reduction > 0:

@@ -42,8 +42,10 @@ class QuasiNewton:
         slope = self.hull.pull_back(gradient_of(self.problem, control))
         criticality = self.hull.criticality(point, slope)
         # Steering by rounded slopes takes the same path on any number of ranks.
-        rounded = without_noise(slope, self.problem.cells)
-        if np.abs(rounded - slope).sum() < 0.02 * criticality:
+        cells, movable = self.problem.cells, self.hull.movable(point, slope)
+        relevant = (np.abs(slope * movable).T / cells.volumes).max()
+        rounded = without_noise(slope, cells, relevant)
+        if np.abs(rounded - slope)[movable].sum() < 0.02 * criticality:
             slope = rounded
         return Iterate(point, value, slope, criticality)
 

@@ -63,7 +63,8 @@ def descend_by_levels(
         )
         changes = {"max_iterations": left, "radius": width * settings.radius}
         limited = settings.model_copy(update=changes)
-        work = partial(descend, level, plan, limited, control)
+        given = coarsening is None and not any(outcome.iterations for outcome in outcomes)
+        work = partial(descend, level, plan, limited, control, given=given)
         outcomes.append(outcome := monitor.stage(f"{len(level.cells)} cells", work))
         control = outcome.control if coarsening is None else coarsening.spread(outcome.control)
         if outcome.status in (*STOP_MESSAGES, "iteration_limit"):

@@ -7,16 +7,19 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist, squareform
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
-from jumpset.methods.evaluation import gradient_of, without_noise
+from jumpset.control.values import nearest_value
+from jumpset.integer.steps.labelling import SLACK
+from jumpset.methods.evaluation import gradient_of, steepest_gain, without_noise
 from jumpset.methods.method import MethodSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.tabulation import Point, Search, StepFinder, Tabulation
-from jumpset.problem import Problem
+from jumpset.problem import Problem, is_convex
 from jumpset.settings import Count
 
 _MESSAGES = STOP_MESSAGES | {
@@ -27,6 +30,11 @@ _MESSAGES = STOP_MESSAGES | {
     "radius_contracted": (
         "Every step that was found failed to reduce the objective enough, down to the size of "
         "one cell. Better controls may exist."
+    ),
+    "zero_gradient": (
+        "The sensitivity is identically zero at the start, as that of w**3 is at w = 0, so it "
+        "shows no way down. Write the model with the linear law, which is the same at 0 and 1, "
+        'or give another control.start, or use method.name = "auto".'
     ),
     "no_step_found": (
         "The step solver found no further step, but did not prove that there is none. "
@@ -71,8 +79,12 @@ def descend(
     settings: TrustRegionSettings,
     start: Floats,
     monitor: Monitor,
+    given: bool = True,
 ) -> Outcome:
-    """Improve `start`, which has allowed values only, until no step is accepted."""
+    """Improve `start`, which has allowed values only, until no step is accepted.
+
+    `given` is false for a start that another descent has found, or that is not the whole problem's.
+    """
     least, largest = _radius_range(problem.cells, strategy.values, settings.radius)
     search = Search(
         problem=problem,
@@ -102,9 +114,15 @@ def descend(
 
     details: dict[str, Any] = {}
     while status is None and iterations < settings.max_iterations:
-        table = _tabulate(search, strategy, point, radius, largest)
+        gradient = gradient_of(problem, point.control)
+        # Where a convex function is flat it is least. Any other may be at its worst there.
+        blind = given and iterations == 0 and not gradient.any() and not is_convex(problem)
+        reach = _reach(problem.cells, point.control, strategy.values)
+        table = _tabulate(search, strategy, point, gradient, (radius, largest, reach))
+        if blind and table.accepted:
+            monitor.note(_MESSAGES["zero_gradient"])
         if not table.accepted:
-            status = table.stopped or _verdict(table)
+            status = table.stopped or ("zero_gradient" if blind else _verdict(table, reach))
             details["final_radius"] = min(last.radius for last in table.last.values())
             details["last_step_optimal"] = all(last.optimal for last in table.last.values())
             break
@@ -132,29 +150,66 @@ def _radius_range(cells: Cells, values: Floats, share: float) -> tuple[float, fl
         gaps = np.diff(np.sort(points[:, 0]))
     else:
         gaps = KDTree(points).query(points, k=2)[0][:, 1]
-    largest = max(share * cells.volumes.sum() * gaps.mean(), cells.volumes.max() * gaps.max())
+    # Vectors have no order, so any other value is a neighbour.
+    widest = gaps.max() if values.ndim == 1 else pdist(points).max()
+    largest = max(share * cells.volumes.sum() * gaps.mean(), cells.volumes.max() * widest)
     return float(cells.volumes.min() * gaps.min()), float(largest)
 
 
+def _reach(cells: Cells, control: Floats, values: Floats) -> float:
+    """The least radius that lets any one cell move to any neighbouring value."""
+    if values.ndim == 1:
+        ascending = np.sort(values)
+        gaps = np.r_[0, np.diff(ascending), 0]
+        widest = np.maximum(gaps[:-1], gaps[1:])[np.searchsorted(ascending, control)]
+    else:
+        widest = squareform(pdist(values)).max(axis=1)[nearest_value(control, values)]
+    return float((cells.volumes * widest).max()) * (1 - SLACK)
+
+
 def _tabulate(
-    search: Search, strategy: Strategy, point: Point, radius: float, largest: float
+    search: Search,
+    strategy: Strategy,
+    point: Point,
+    gradient: Floats,
+    radii: tuple[float, float, float],
 ) -> Tabulation:
-    problem, patches = search.problem, range(len(search.patches))
-    cost = without_noise(gradient_of(problem, point.control), problem.cells)
+    """The steps of one iteration. `radii` are the first, the largest, and the `_reach`."""
+    cells, patches = search.problem.cells, range(len(search.patches))
+    radius, largest, reach = radii
+    cost = without_noise(gradient, cells, _relevant_density(strategy, cells, point, gradient))
     table = Tabulation(search, point, cost)
     table.fill(strategy.finder, dict.fromkeys(patches, radius))
     if not table.accepted and strategy.thorough and radius < largest:
         shortest = dict(table.last)
         table.fill(strategy.finder, dict.fromkeys(patches, largest), above=radius)
-        table.last = shortest
-    if not table.accepted and strategy.certifier is not None:
-        unproven = {patch: last.radius for patch, last in table.last.items() if not last.optimal}
-        table.fill(strategy.certifier, unproven)
+        for patch, last in shortest.items():
+            if last.length > 0 or last.radius >= reach or table.last[patch].length > 0:
+                table.last[patch] = last
+    _certify(table, strategy)
+    if not table.accepted and _verdict(table, reach) == "stationary" and (cost != gradient).any():
+        # The proof must hold for the gradient itself, whatever rounding has taken from it.
+        table.cost = gradient
+        table.fill(strategy.finder, {patch: last.radius for patch, last in table.last.items()})
+        _certify(table, strategy)
     return table
 
 
-def _verdict(table: Tabulation) -> str:
-    empty = [last for last in table.last.values() if last.length == 0]
+def _relevant_density(strategy: Strategy, cells: Cells, point: Point, gradient: Floats) -> float:
+    """The size of what a step can gain, from the gradient or from the total variation."""
+    tension = strategy.tv_weight * cells.areas.sum() / cells.volumes.sum()
+    return max(float(tension), steepest_gain(gradient, cells, point.control, strategy.values))
+
+
+def _certify(table: Tabulation, strategy: Strategy) -> None:
+    if not table.accepted and strategy.certifier is not None:
+        unproven = {patch: last.radius for patch, last in table.last.items() if not last.optimal}
+        table.fill(strategy.certifier, unproven)
+
+
+def _verdict(table: Tabulation, reach: float) -> str:
+    """An empty step proves nothing in a radius that keeps a cell from moving at all."""
+    empty = [last for last in table.last.values() if last.length == 0 and last.radius >= reach]
     if not all(last.optimal for last in empty):
         return "no_step_found"
     return "stationary" if len(empty) == len(table.last) else "radius_contracted"
