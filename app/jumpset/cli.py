@@ -165,16 +165,19 @@ def main() -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    connected = False
     try:
         # With MPI started, no rank exits before rank 0 has had its say.
         Team.world()
+        connected = True
         if launched_rank() > 0:
             _parse_quietly()
         app()
     except (Exception, KeyboardInterrupt) as error:
         from jumpset.study.faults import exit_status, report_failure
 
-        if launched_rank() == 0:
+        # Where the launcher gave no count, the first process cannot know of the others.
+        if launched_rank() == 0 or not (connected or launched_size() > 1):
             report_failure(error)
         sys.exit(exit_status(error))
 

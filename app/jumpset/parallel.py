@@ -10,6 +10,8 @@ from jumpset.errors import InputError, SolveError
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+# Slurm numbers the batch script and the interactive shell from the top of the 32-bit range.
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
 
 def launched_rank() -> int:
@@ -18,7 +20,38 @@ def launched_rank() -> int:
 
 
 def launched_size() -> int:
-    return _first_set(_SIZE_VARIABLES, 1)
+    return _first_set(_SIZE_VARIABLES, _slurm_tasks())
+
+
+def solver_threads() -> int:
+    """How many threads a library may start: one a rank or OMP_NUM_THREADS, and 0 for any number."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+    ranks = mpi.COMM_WORLD.size if mpi and running else launched_size()
+    return max(1, _first_set(["OMP_NUM_THREADS"], 1)) if ranks > 1 else 0
+
+
+def _slurm_tasks() -> int:
+    """The tasks that srun started. A batch script and a terminal are one, whatever was booked."""
+    step = _first_set(["SLURM_STEP_ID", "SLURM_STEPID"], _FIRST_SPECIAL_STEP)
+    if "SLURM_PTY_PORT" in os.environ:
+        return 1
+    booked = _first_set(["SLURM_NTASKS"], 1) if step < _FIRST_SPECIAL_STEP else 1
+    return _first_set(["SLURM_STEP_NUM_TASKS"], booked)
+
+
+def _unconnected() -> str:
+    count = launched_size() if launched_size() > 1 else "several"
+    fault = f"started {count} processes, but they do not see each other"
+    if "SLURM_PROCID" in os.environ and not os.environ.keys() & _SIZE_VARIABLES:
+        return (
+            f"srun {fault}. Choose a process manager that mpi4py's MPI knows (srun --mpi=pmi2 or "
+            "--mpi=pmix), or use its mpirun. Give independent runs an `srun --ntasks=1` each."
+        )
+    return (
+        f"The launcher {fault}: it belongs to another MPI than mpi4py does. "
+        "`jumpset doctor` says more."
+    )
 
 
 def _first_set(names: Sequence[str], default: int) -> int:
@@ -41,11 +74,8 @@ class Team:
             team = Team().with_mpi()
         except ImportError:
             team = Team()
-        if team.size == 1 and launched_size() > 1:
-            raise InputError(
-                f"The launcher started {launched_size()} processes, but they do not see each "
-                "other: it belongs to another MPI than mpi4py does. `jumpset doctor` says more."
-            )
+        if team.size == 1 and (launched_size() > 1 or launched_rank() > 0):
+            raise InputError(_unconnected())
         return team
 
     def with_mpi(self) -> "Team":

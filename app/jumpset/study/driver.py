@@ -12,7 +12,7 @@ from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
 from jumpset.problem import Problem, SolvesPde, pde_seconds, state_dofs
-from jumpset.study.faults import stopping_on_signals
+from jumpset.signals import stopping_on_signals
 from jumpset.study.inputs.model import Model, build_problem
 from jumpset.study.inputs.plan import Plan
 from jumpset.study.inputs.run_file import Tables

@@ -1,23 +1,18 @@
-"""Signals, and ending all ranks when one fails."""
+"""Reporting a failure, and ending all ranks when one fails."""
 
 import os
 import signal
 import sys
-import threading
 import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import FrameType
 
 from jumpset.errors import InputError, SolveError
-from jumpset.methods.monitor import Journal
 from jumpset.parallel import Team
 
 # How long a failed rank waits for the others to fail too.
 _GRACE_SECONDS = 3.0
-# A launcher may pass on a signal that the rank has just received itself.
-_ECHO_SECONDS = 1.0
 
 
 def report_failure(error: BaseException) -> None:
@@ -77,26 +72,3 @@ def failing_together(team: Team) -> Iterator[None]:
         raise
     finally:
         comm.Free()
-
-
-@contextmanager
-def stopping_on_signals(journal: Journal) -> Iterator[None]:
-    """Ctrl-C and SIGTERM ask the method for its best control. A second Ctrl-C does not wait."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    first_signal = 0.0
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        nonlocal first_signal
-        if not journal.interrupted:
-            journal.interrupted, first_signal = True, time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() - first_signal > _ECHO_SECONDS:
-            raise KeyboardInterrupt
-
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,18 +1,21 @@
 """A grid of settings, run into one table and one plot."""
 
 import csv
-import gc
 import io
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from jumpset.errors import InputError, SolveError
 from jumpset.parallel import Team
+from jumpset.signals import stop_requested, stopping_on_signals
 from jumpset.study import api
 from jumpset.study.inputs.run_file import flattened, parse_value, split_setting
 from jumpset.study.outputs.folder import Destination
@@ -38,6 +41,8 @@ _COLUMNS = (
     *("iterations", "state_dofs", "control_cells", "ranks"),
     *("seconds.total", "seconds.pde", "seconds.subproblem", "message"),
 )
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
+_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 type Grid = dict[str, list[Any]]
 
@@ -77,31 +82,31 @@ def sweep(
     team.on_root(lambda: _claim(folder, destination, plain({"vary": grid, "set": settings})))
     display = Display(team.rank == 0)
     rows: list[dict[str, Any]] = []
-    for number, case in enumerate(cases, start=1):
-        row = {"case": f"case-{number:03d}", **case}
-        try:
-            result = api.run(
-                run,
-                settings | case,
-                out=folder / row["case"],
-                resume=destination.resume,
-                overwrite=destination.overwrite,
-            )
-            row |= flattened(result.summary)
-        except (InputError, SolveError) as error:
-            status = "refused" if isinstance(error, InputError) else "failed"
-            row |= {"status": status, "message": str(error)}
-        rows.append(row)
-        # A problem's matrices hang in reference cycles.
-        gc.collect()
-        team.on_root(lambda: _write_table(folder, grid, rows))
-        outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
-        display.say(f"{number}/{len(cases)} {_caption(case, grid)}: {row['status']}, {outcome}")
-        if row["status"] == "interrupted":
-            break
-    draw = partial(_draw, grid, rows)
-    team.on_root(lambda: write_atomically(folder / "sweep.png", lambda file: file.write(png(draw))))
+    # A run forgets a signal that comes after its last iteration, so the sweep listens too.
+    with stopping_on_signals(SimpleNamespace(interrupted=False)):
+        for number, case in enumerate(cases, start=1):
+            if any(team.gather(stop_requested())):
+                break
+            row = {"case": f"case-{number:03d}", **case}
+            own = replace(destination, folder=folder / row["case"])
+            rows.append(row := row | _run_case(run, settings | case, own))
+            team.on_root(lambda: _write_table(folder, grid, rows))
+            outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
+            display.say(f"{number}/{len(cases)} {_caption(case, grid)}: {row['status']}, {outcome}")
+        draw, plot = partial(_draw, grid, rows), folder / "sweep.png"
+        team.on_root(lambda: write_atomically(plot, lambda file: file.write(png(draw))))
+    if len(rows) < len(cases) or rows[-1]["status"] == "interrupted":
+        display.say("The sweep was interrupted. The same command with --resume goes on from here.")
     return rows
+
+
+def _run_case(run: str, settings: dict[str, Any], to: Destination) -> dict[str, Any]:
+    try:
+        result = api.run(run, settings, out=to.folder, resume=to.resume, overwrite=to.overwrite)
+    except (InputError, SolveError) as error:
+        status = "refused" if isinstance(error, InputError) else "failed"
+        return {"status": status, "message": str(error)}
+    return {key: value for key, value in flattened(result.summary).items() if key in _COLUMNS}
 
 
 def _claim(folder: Path, destination: Destination, request: dict[str, Any]) -> None:
@@ -130,8 +135,15 @@ def _write_table(folder: Path, grid: Grid, rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, ["case", *grid, *_COLUMNS], extrasaction="ignore")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
     write_text(folder / "sweep.csv", text.getvalue())
+
+
+def _inert(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
 
 
 def _caption(row: dict[str, Any], keys: Iterable[str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jumpset.arrays import Floats, Indices
 from jumpset.errors import SolveError
 from jumpset.integer.milp.program import Limits, Program, Solution, Status
+from jumpset.integer.milp.waiting import run_solver
 
 #: The most variables, and the most constraints, under the licence that comes with `gurobipy`.
 FREE_SIZE = 2000
@@ -30,7 +31,8 @@ def licence() -> tuple[float, str]:
     try:
         with gurobipy.Model(env=_environment()) as probe:
             probe.addMVar(FREE_SIZE + 1)
-            probe.optimize()
+            probe.Params.Threads = 1
+            run_solver(probe.optimize, probe.terminate, stoppable=False)
     except gurobipy.GurobiError as error:
         if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
             return FREE_SIZE, f"its licence allows only {FREE_SIZE:,} variables and constraints"
@@ -94,11 +96,13 @@ def _optimize(model: Any, program: Program, start: Floats | None, limits: Limits
         model.Params.Heuristics = 0
     # The default would let a variable be 1e-5 off a whole number, ten times HiGHS's tolerance.
     model.Params.IntFeasTol = 1e-6
-    model.optimize()
+    model.Params.Threads = limits.threads
+    run_solver(model.optimize, model.terminate, limits.stoppable)
 
     statuses: dict[int, Status] = {
         GRB.OPTIMAL: "optimal",
         GRB.TIME_LIMIT: "time_limit",
+        GRB.INTERRUPTED: "time_limit",
         GRB.INFEASIBLE: "infeasible",
         GRB.UNBOUNDED: "unbounded",
         GRB.INF_OR_UNBD: "unbounded",

@@ -1,5 +1,6 @@
 """The HiGHS back end."""
 
+import threading
 from typing import Any
 
 import highspy
@@ -8,10 +9,12 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.errors import SolveError
 from jumpset.integer.milp.program import Limits, Program, Solution, Status
+from jumpset.integer.milp.waiting import run_solver
 
 _STATUSES: dict[highspy.HighsModelStatus, Status] = {
     highspy.HighsModelStatus.kOptimal: "optimal",
     highspy.HighsModelStatus.kTimeLimit: "time_limit",
+    highspy.HighsModelStatus.kInterrupt: "time_limit",
     highspy.HighsModelStatus.kInfeasible: "infeasible",
     highspy.HighsModelStatus.kUnbounded: "unbounded",
     highspy.HighsModelStatus.kUnboundedOrInfeasible: "unbounded",
@@ -36,6 +39,7 @@ def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
     highs.setOptionValue("time_limit", limits.seconds)
     highs.setOptionValue("mip_rel_gap", limits.gap)
     highs.setOptionValue("mip_abs_gap", limits.absolute_gap)
+    highs.setOptionValue("threads", limits.threads)
     if limits.prove_start:
         for name, value in _FOR_PROOFS.items():
             highs.setOptionValue(name, value)
@@ -44,7 +48,8 @@ def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
         guess = highspy.HighsSolution()
         guess.col_value = start.tolist()
         highs.setSolution(guess)
-    highs.run()
+    if not _run(highs, program, limits):
+        return Solution("time_limit", "highs")
 
     status = _STATUSES.get(highs.getModelStatus())
     if status is None:
@@ -63,6 +68,22 @@ def solve(program: Program, start: Floats | None, limits: Limits) -> Solution:
         duals = np.array(found.row_dual)
         return Solution(status, "highs", x, bound=info.objective_function_value, duals=duals)
     return Solution(status, "highs", x)
+
+
+def _run(highs: highspy.Highs, program: Program, limits: Limits) -> bool:
+    """False if HiGHS was asked to stop and has not done so yet."""
+    cancelled = threading.Event()
+
+    def listen(event: Any) -> None:
+        if cancelled.is_set():
+            event.interrupt()
+
+    if program.integer.any():
+        highs.cbMipInterrupt.subscribe(listen)
+    else:
+        highs.cbSimplexInterrupt.subscribe(listen)
+        highs.cbIpmInterrupt.subscribe(listen)
+    return run_solver(highs.run, cancelled.set, limits.stoppable, abandon=True)
 
 
 def _load(highs: highspy.Highs, program: Program) -> None:

@@ -68,6 +68,10 @@ class Limits:
     gap: float
     absolute_gap: float
     prove_start: bool
+    #: 0 leaves the choice to the solver.
+    threads: int
+    #: Whether a request to stop ends the solve, as the time limit would.
+    stoppable: bool
 
 
 def _one_each(name: str, numbers: Any, count: int) -> Floats:

@@ -12,6 +12,7 @@ from jumpset.arrays import Floats, finite_array
 from jumpset.errors import InputError, suggestion
 from jumpset.integer.milp import gurobi
 from jumpset.integer.milp.program import Limits, Program, Solution
+from jumpset.parallel import solver_threads
 
 SOLVERS = ("auto", "gurobi", "highs")
 
@@ -38,6 +39,9 @@ def solve(
 
     The answer is never worse than a feasible `start`. `prove_start` says that the start is
     probably optimal, so that the solver spends its time on the bound.
+
+    In a run, a signal acts as the time limit. Without one, a linear program is still solved, and
+    a MILP without a start goes on to its first feasible point.
     """
     for name, limit in ("time_limit", time_limit), ("gap", gap), ("absolute_gap", absolute_gap):
         if limit is not None and not limit >= 0:
@@ -48,9 +52,16 @@ def solve(
     largest = np.abs(program.cost).max()
     scale = 2.0 ** (_COST_EXPONENT - int(np.frexp(largest)[1])) if largest > 1e-290 else 1.0
     seconds = np.inf if time_limit is None else float(time_limit)
-    limits = Limits(seconds, float(gap), max(absolute_gap * scale, _PROVEN_GAP), prove_start)
+    gaps = float(gap), max(absolute_gap * scale, _PROVEN_GAP)
+    stoppable = time_limit is not None or bool(program.integer.any())
+    limits = Limits(seconds, *gaps, prove_start, solver_threads(), stoppable)
 
     found = back_end(_rescaled(program, scale), start, limits)
+    limits = replace(limits, stoppable=time_limit is not None)
+    if found.status == "time_limit" and found.x is None and time_limit is None and start is None:
+        # Stopped by a signal, where the caller counts on a point. Any feasible one will do.
+        first = back_end(_rescaled(program, 0.0), None, limits)
+        found = replace(found, x=first.x) if first.status == "optimal" else first
     if found.status == "unbounded":
         # A presolve may not know which it is. Without costs, only infeasibility can remain.
         status = back_end(_rescaled(program, 0.0), None, limits).status
