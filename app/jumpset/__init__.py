@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jumpset.integer.steps.subproblem import trust_region_step as trust_region_step
     from jumpset.problem import Problem as Problem
     from jumpset.readers.network import Network as Network
+    from jumpset.readers.table import read_table as read_table
     from jumpset.study.api import make_mesh as make_mesh
     from jumpset.study.api import run as run
     from jumpset.study.api import solve as solve
@@ -45,6 +46,7 @@ _HOMES = {
     "load": "study.stored.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",
+    "read_table": "readers.table",
     "run": "study.api",
     "solve": "study.api",
     "sum_up_rounding": "integer.rounding",

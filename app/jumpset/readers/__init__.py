@@ -1,1 +1,1 @@
-"""Users' files that are not meshes: text as people save it, and networks."""
+"""Users' files that are not meshes: text as people save it, tables, networks and grids."""

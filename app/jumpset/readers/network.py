@@ -1,11 +1,11 @@
 """Networks with routes for materials, read from text files."""
 
 import csv
-import math
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import dropwhile
+from operator import not_
 from os import PathLike
 from pathlib import Path
 
@@ -13,20 +13,16 @@ import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.errors import InputError
-from jumpset.readers.text import read_text
+from jumpset.readers.notation import Notation, is_number
+from jumpset.readers.rows import Row, name_key, read_lines, split_rows
 
-MAX_LINES = 5_000_000
 #: What follows the first word of each kind of line. The last field may be left out.
 _FIELDS = {
     "vertex": ("name", "x", "y", "z"),
     "edge": ("from", "to", "length"),
     "route": ("source", "sink", "amount"),
 }
-_FIRST_SEPARATOR = re.compile(r"""^\s*"?(?:vertex|edge|route)"?[^\S\t\n]*([,;|\t]?)""", re.I | re.M)
-# Within a line the sign must stand alone, so that a spreadsheet's #DIV/0! is not skipped.
-_COMMENT = re.compile(r"(?<!\S)#(?!\S)")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
+_SEPARATOR = re.compile(r"""[\s,;|"]*(?:vertex|edge|route)\b[^\S\t]*"?[^\S\t]*([,;|\t]?)""", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +62,17 @@ class _Line:
     place: str
     kind: str
     fields: list[str]
-    separator: str
+    notation: Notation
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {cause}")
 
     def number(self, index: int) -> float:
-        text = self.fields[index].replace("−", "-")
-        # A decimal comma counts unless it could also set off thousands.
-        if self.separator != "," and not _THOUSANDS.fullmatch(text):
-            text = text.replace(",", ".")
-        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
-            raise self.error(
-                f"{_FIELDS[self.kind][index]} is '{self.fields[index]}', which is not clearly a "
-                "number. Write it as 1234.5, with a decimal point and without a unit."
-            )
-        return float(text)
+        try:
+            return self.notation.number(self.fields[index])
+        except ValueError as fault:
+            name = _FIELDS[self.kind][index]
+            raise self.error(f"{name} is '{self.fields[index]}', {fault}") from None
 
     def size(self, default: float) -> float:
         size = self.number(2) if len(self.fields) > 2 else default
@@ -91,11 +82,11 @@ class _Line:
 
     def ends(self, numbers: dict[str, int]) -> tuple[int, int]:
         for name in self.fields[:2]:
-            if _key(name) not in numbers:
+            if name_key(name) not in numbers:
                 raise self.error(
                     f"there is no vertex '{name}'. Add a line for it, or mend the name."
                 )
-        first, second = (numbers[_key(name)] for name in self.fields[:2])
+        first, second = (numbers[name_key(name)] for name in self.fields[:2])
         if first == second:
             raise self.error(f"the {self.kind} must join two different vertices.")
         return first, second
@@ -111,7 +102,7 @@ def _read(path: Path) -> Network:
     vertices = lines["vertex"]
     numbers: dict[str, int] = {}
     for number, line in enumerate(vertices):
-        if numbers.setdefault(_key(line.fields[0]), number) != number:
+        if numbers.setdefault(name_key(line.fields[0]), number) != number:
             raise line.error(
                 f"the vertex '{line.fields[0]}' is listed twice; remove or rename one."
             )
@@ -131,47 +122,42 @@ def _read(path: Path) -> Network:
 
 
 def _lines(path: Path) -> Iterator[_Line]:
-    text = read_text(path, "network file").replace("\ufeff", "").rstrip("\x1a")
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"The network file {path} is past the limit of {MAX_LINES:,} lines.")
-    found = _FIRST_SEPARATOR.search(text)
+    lines = read_lines(path, "network file")
+    # The last such line, since a title may begin with one of the words too.
+    found = next(filter(None, map(_SEPARATOR.match, reversed(lines))), None)
     separator = (found[1] or " ") if found else ","
-    for number, line in enumerate(text.split("\n"), start=1):
-        place = f"Line {number} of the network file {path}"
-        if number == 1 and line.lower().startswith("sep="):  # Excel's hint
-            continue
-        spaced = line.replace("\t", " ").strip() if separator == " " else line
-        try:
-            row = next(csv.reader([spaced], delimiter=separator, skipinitialspace=True), [])
-        except csv.Error as error:
-            raise InputError(f"{place} cannot be read: {error}.") from None
-        fields: list[str] = []
-        for field in map(str.strip, row):
-            if field.startswith("#") and not fields:
-                break
-            before, *comment = _COMMENT.split(field)
-            fields.append(before.rstrip())
-            if comment:
-                break
-        while fields and not fields[-1]:
-            fields.pop()
-        if not fields:
-            continue
-        kind, rest = fields[0].casefold(), fields[1:]
+    rows = split_rows(lines, separator, f"network file {path}")
+    rows = _below_titles([Row(row.line, list(dropwhile(not_, row.fields))) for row in rows])
+    notation = Notation.of(
+        field for row in rows for field in row.fields[2 if _kind(row) == "vertex" else 3 :]
+    )
+    for row in rows:
+        place = f"Line {row.line} of the network file {path}"
+        kind, rest = _kind(row), row.fields[1:]
         if kind not in _FIELDS:
             raise InputError(
-                f"{place} begins with '{fields[0]}', not with vertex, edge or route. "
-                "Put # before a title or a header, and use one separator throughout."
+                f"{place} begins with '{row.fields[0]}', not with vertex, edge or route. "
+                "Put # before a remark, and use one separator throughout."
             )
         if len(_FIELDS[kind]) - len(rest) not in (0, 1) or not all(rest):
             raise InputError(f"{place} has missing or extra fields. Write {_pattern(kind)}.")
-        yield _Line(place, kind, rest, separator)
+        yield _Line(place, kind, rest, notation)
+
+
+def _kind(row: Row) -> str:
+    return row.fields[0].casefold()
+
+
+def _below_titles(rows: list[Row]) -> list[Row]:
+    """Without the first rows, as far as they cannot be misspelt vertices, edges or routes."""
+    names = {name_key(name) for row in rows if _kind(row) == "vertex" for name in row.fields[1:2]}
+    for index, row in enumerate(rows):
+        has_data = any(is_number(field) or name_key(field) in names for field in row.fields[1:])
+        if _kind(row) in _FIELDS or (has_data and len(row.fields) > 2):
+            return rows[index:]
+    return []
 
 
 def _pattern(kind: str) -> str:
     *needed, optional = map(str.upper, _FIELDS[kind])
     return f"a line '{kind}, {', '.join(needed)}', or one with {optional} after that"
-
-
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

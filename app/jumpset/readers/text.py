@@ -24,16 +24,23 @@ def read_bytes(path: Path, what: str) -> bytes:
         raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
 
 
-def read_text(path: Path, what: str) -> str:
-    """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
+def read_text(path: Path, what: str, any_code_page: bool = False) -> str:
+    """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32.
+
+    `any_code_page` is for files whose numbers matter, which all code pages spell alike.
+    """
     content = read_bytes(path, what)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"The {what} {path} is a workbook or an archive. Save it as plain text.")
     try:
-        text = content.decode(_encoding(content))
+        text = content.decode(encoding := _encoding(content))
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Line {line} of the {what} {path} is not UTF-8 or UTF-16 text. Save it as UTF-8."
-        ) from None
+        if not any_code_page or encoding != "utf-8-sig" or b"\0" in content:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"Line {line} of the {what} {path} is not UTF-8 or UTF-16 text. Save it as UTF-8."
+            ) from None
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -1,0 +1,77 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.I)
+#: Thousands are set off by the first group; the second is the decimal mark.
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_LOOK_ALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ")
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def is_number(text: str) -> bool:
+    """Whether some notation reads `text` as a number."""
+    text = _tidy(text)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What a file's numbers show: that settles whether 1,250 is more or less than two."""
+
+    #: The decimal marks, and the marks of thousands, in numbers that have one reading only.
+    decimal: str = ""
+    thousands: str = ""
+    #: Whether 1.250 is unclear even in a file without decimal commas.
+    doubts_points: bool = False
+
+    @staticmethod
+    def of(fields: Iterable[str], doubts_points: bool = False) -> "Notation":
+        decimal, thousands = set(), set()
+        for text in map(_tidy, fields):
+            grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
+            if plain and not grouped:
+                decimal.add("." if "." in text else "," if "," in text else "")
+            elif grouped and not plain:
+                thousands.add(grouped[1])
+                decimal.add(grouped[2] or _OTHER_MARK.get(grouped[1], ""))
+        return Notation("".join(sorted(decimal)), "".join(sorted(thousands)), doubts_points)
+
+    @staticmethod
+    def with_mark(decimal: str) -> "Notation":
+        return Notation(decimal, _OTHER_MARK[decimal])
+
+    def number(self, text: str) -> float:
+        """The value, or a `ValueError` with the end of a sentence that says why there is none."""
+        text = _tidy(text)
+        grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
+        if grouped and (not plain or self._sets_off_thousands(grouped[1], text)):
+            text = text.replace(grouped[1], "")
+        elif not plain:
+            text = "nan"
+        if not math.isfinite(value := float(text.replace(",", ".").lower().replace("d", "e"))):
+            raise ValueError(
+                "which is not clearly a number. Write it as 1234.5, without a unit or a sign of "
+                "percent."
+            )
+        return value
+
+    def _sets_off_thousands(self, mark: str, text: str) -> bool:
+        if mark in self.thousands:
+            if mark not in self.decimal:
+                return True
+        elif self.decimal == mark or (
+            mark == "." and ("." in self.decimal or not (self.decimal or self.doubts_points))
+        ):
+            return False
+        raise ValueError(
+            f"which may mean {text.replace(mark, '')} or {float(text.replace(',', '.')):g}. Write "
+            "numbers without a mark for thousands, and this one with more or fewer decimals."
+        )
+
+
+def _tidy(text: str) -> str:
+    return text if text.isascii() else text.translate(_LOOK_ALIKES)
