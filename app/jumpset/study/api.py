@@ -1,6 +1,9 @@
 """The functions that Python users call."""
 
-from collections.abc import Mapping
+import gc
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +40,7 @@ def run(
     Files are written only if `out` names a folder.
     """
     team = Team.world()
-    with failing_together(team):
+    with _running(team):
         plan = read_plan(run, settings or {}, team)
         destination = Destination(None if out is None else Path(out), resume, overwrite)
         display = Display(progress and team.rank == 0)
@@ -73,7 +76,7 @@ def solve(
     """
     given = given_model(model, mesh)
     team = _team(given, comm)
-    with failing_together(team):
+    with _running(team):
         method = {"name": method} if isinstance(method, str) else method
         plan = _plan(control=control, method=method, adapt=adapt or {}, solver=solver or {})
         destination = Destination(None if out is None else Path(out), resume, overwrite)
@@ -91,7 +94,7 @@ def taylor_test(
 ) -> TaylorTest:
     """Test the gradient of anything that `solve` takes. `control` gives the values and the mesh."""
     given = given_model(model, mesh)
-    with failing_together(_team(given, None)):
+    with _running(_team(given, None)):
         plan = _plan(control=control, solver=solver or {})
         return _taylor_test(given, plan)
 
@@ -106,13 +109,30 @@ def make_mesh(comm: Any = None, **table: Any) -> "Mesh":
 
 def check_run(run: str | Path, settings: Mapping[str, Any]) -> TaylorTest:
     team = Team.world()
-    with failing_together(team):
+    with _running(team):
         plan = read_plan(run, settings, team)
         return _taylor_test(load_model(plan.given["model"], plan.mesh, team), plan)
 
 
 def read_plan(run: str | Path, settings: Mapping[str, Any], team: Team) -> Plan:
     return make_plan(team.on_root(lambda: read_run(find_run(run), settings)))
+
+
+def release_memory(team: Team, thorough: bool = False) -> None:
+    """Free what finished runs have left. Unless `thorough`, a little may wait for a later call."""
+    if "jumpset.fem.assembly.cleanup" in sys.modules:
+        from jumpset.fem.assembly.cleanup import release
+
+        release(team.with_mpi().comm, thorough)
+    elif thorough:
+        gc.collect()
+
+
+@contextmanager
+def _running(team: Team) -> Iterator[None]:
+    with failing_together(team):
+        yield
+    release_memory(team)
 
 
 def _taylor_test(model: Model, plan: Plan) -> TaylorTest:

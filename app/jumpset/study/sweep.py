@@ -90,6 +90,7 @@ def sweep(
             row = {"case": f"case-{number:03d}", **case}
             own = replace(destination, folder=folder / row["case"])
             rows.append(row := row | _run_case(run, settings | case, own))
+            api.release_memory(team, thorough=True)
             team.on_root(lambda: _write_table(folder, grid, rows))
             outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
             display.say(f"{number}/{len(cases)} {_caption(case, grid)}: {row['status']}, {outcome}")

@@ -1,0 +1,78 @@
+"""Giving back the memory and the communicators of problems that are no longer used.
+
+UFL's algorithms leave functions in reference cycles, and Python's collector does not see how large
+they are. In parallel, PETSc then only queues what Python drops, on the object's communicator.
+Every mesh and every space has its own, and its queue is out of reach once they are gone, unless a
+PETSc object on it remains. Such an anchor is kept here for each.
+"""
+
+import gc
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+# A collection takes about 0.1 s, so it waits for this many new unknowns, or meshes and spaces.
+# MPICH has 2,048 communicators, and each of these takes a few.
+_MANY_UNKNOWNS, _MANY_OWNERS = 50_000, 40
+
+
+@dataclass(eq=False)
+class _Watched:
+    owner: weakref.ref[Any]
+    anchor: PETSc.Vec
+    unknowns: int
+    #: Whether there has been no collection since the owner appeared.
+    is_new: bool = True
+
+
+#: In the same order on all the ranks that share them.
+_watched: list[_Watched] = []
+
+
+def watch(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> None:
+    """Have `release` look after the mesh and the spaces of `form`. Collective."""
+    known = {id(entry.owner()) for entry in _watched}
+    # An adaptive run, or a loop over runs that fail, should not have to wait for its end.
+    if id(mesh) not in known or sum(entry.is_new for entry in _on(mesh.comm)) > _MANY_OWNERS:
+        release(mesh.comm)
+    owners = {id(mesh): (mesh, mesh.comm, 0)}
+    for function in (*form.arguments(), *form.coefficients()):
+        space = function.ufl_function_space()
+        layout, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        owners[id(space)] = space, layout.comm, layout.size_global * block
+    known = {id(entry.owner()) for entry in _watched}
+    for key, (owner, comm, unknowns) in owners.items():
+        if key not in known:
+            _watched.append(_Watched(weakref.ref(owner), PETSc.Vec().create(comm), unknowns))
+
+
+def release(comm: MPI.Comm, thorough: bool = False) -> None:
+    """Free what the ranks of `comm` have dropped, if it is much or `thorough`. Collective."""
+    entries = _on(comm)
+    new = [entry.unknowns for entry in entries if entry.is_new]
+    thorough = thorough or len(new) > _MANY_OWNERS or sum(new) > _MANY_UNKNOWNS
+    if thorough:
+        gc.collect()
+    for entry in entries:
+        PETSc.garbage_cleanup(entry.anchor.comm)
+    if thorough:
+        gone = np.all(comm.allgather([entry.owner() is None for entry in entries]), axis=0)
+        for entry, is_gone in zip(entries, gone, strict=True):
+            entry.is_new = False
+            if is_gone:
+                # Once more, for what the objects that were just freed have held.
+                PETSc.garbage_cleanup(entry.anchor.comm)
+                entry.anchor.destroy()
+                _watched.remove(entry)
+
+
+def _on(comm: MPI.Comm) -> list[_Watched]:
+    """Other groups of ranks may be busy with runs of their own."""
+    same = (MPI.IDENT, MPI.CONGRUENT)
+    return [entry for entry in _watched if comm.Compare(entry.anchor.comm.tompi4py()) in same]
