@@ -1,5 +1,6 @@
 """The continuous relaxation, and the lower bound that it gives for convex problems."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,14 +10,22 @@ import numpy as np
 from pydantic import Field
 
 from jumpset.arrays import Floats
+from jumpset.control.budget import Budget
 from jumpset.control.value_hull import Hull, hull_of
 from jumpset.control.values import resting_control
 from jumpset.errors import SolveError
 from jumpset.methods.evaluation import value_of
-from jumpset.methods.method import ControlSettings, Method, MethodSettings
+from jumpset.methods.method import (
+    BudgetSettings,
+    Method,
+    MethodSettings,
+    VariationSettings,
+)
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome, with_bound
+from jumpset.methods.relaxation.proximal_gradient import ProximalGradient
 from jumpset.methods.relaxation.quasi_newton import Iterate, QuasiNewton
+from jumpset.methods.relaxation.relaxed_set import RelaxedSet
 from jumpset.problem import Problem, is_convex
 from jumpset.settings import Count, NoneByName
 
@@ -41,21 +50,95 @@ _TIGHT_GAP, _PATIENCE, _LOOSE_GAP = 1e-6, 100, 2e-4
 Gap = Annotated[Annotated[float, Field(ge=0)] | None, NoneByName]
 
 
+class RelaxControl(VariationSettings, BudgetSettings):
+    pass
+
+
 class RelaxSettings(MethodSettings):
     gap: Gap = None
     max_iterations: Count = ITERATION_LIMIT
 
 
 def relaxation(
+    problem: Problem,
+    hull: Hull,
+    settings: RelaxSettings,
+    start: Floats | None,
+    monitor: Monitor,
+    budget: Budget | None = None,
+    tv_weight: float = 0.0,
+) -> Outcome:
+    """Minimize over the hull. The outcome's `control` is in the hull's coordinates."""
+    if budget is None and tv_weight == 0:
+        return _by_quasi_newton(problem, hull, settings, start, monitor)
+    region = RelaxedSet(problem.cells, hull, budget, tv_weight)
+    return _by_proximal_gradients(problem, region, settings, start, monitor)
+
+
+def _by_proximal_gradients(
+    problem: Problem,
+    region: RelaxedSet,
+    settings: RelaxSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    stored, convex = monitor.restored(), is_convex(problem)
+    first = region.centre() if start is None else region.project(region.hull.locate(start))
+    solver = ProximalGradient(problem, region, stored or first)
+    counters = stored or {"iterations": 0, "first_value": solver.at.objective, "bound": -math.inf}
+    iterations, first_value, bound = (
+        counters[key] for key in ("iterations", "first_value", "bound")
+    )
+    status: str | None = None
+    while True:
+        if not solver.step():
+            status = "stalled"
+        elif (iterations := iterations + 1) >= settings.max_iterations:
+            status = "iteration_limit"
+        status, value = status or monitor.stop_reason(), solver.at.objective
+        figures: dict[str, float | None] = {}
+        # A bound costs minimum cuts, so it is renewed ever more rarely.
+        if status or iterations % min(5 + iterations // 50 * 5, 50) == 0:
+            tangent = solver.tangent_bound()
+            best = max(bound, tangent, solver.mean_plane_bound()) if convex else tangent
+            patient = iterations < _PATIENCE and status != "stalled"
+            if _is_within_gap(settings, value - best, value, first_value, patient):
+                status = "converged"
+            if status:
+                break
+            bound, telling = best, convex and value - best < abs(value)
+            figures = {"criticality": value - best, "lower_bound": best if telling else None}
+        counters = {"iterations": iterations, "first_value": first_value, "bound": bound}
+        monitor.advance(solver.state() | counters, value, **figures)
+    outcome = Outcome(
+        control=solver.at.point,
+        status=status,
+        message=_MESSAGES[status],
+        objective=value,
+        tracking=solver.at.tracking,
+        iterations=iterations,
+        details={"criticality": value - best},
+    )
+    return with_bound(outcome, best if convex else None, scale=abs(first_value))
+
+
+def _is_within_gap(
+    settings: RelaxSettings, criticality: float, value: float, first_value: float, patient: bool
+) -> bool:
+    gap = (_TIGHT_GAP if patient else _LOOSE_GAP) if settings.gap is None else settings.gap
+    return criticality <= gap * max(abs(value), _LEAST_SCALE * (first_value - value))
+
+
+def _by_quasi_newton(
     problem: Problem, hull: Hull, settings: RelaxSettings, start: Floats | None, monitor: Monitor
 ) -> Outcome:
-    """Minimize over the hull. The outcome's `control` is in the hull's coordinates.
-
-    The criticality of the iterates falls slowly and erratically. That of a running blend of them
+    """The criticality of the iterates falls slowly and erratically. That of a running blend of them
     falls about twice as fast, and the blend of their slopes predicts it without a solve.
     """
     solver = QuasiNewton(problem, hull)
     status: str | None = None
+    # An earlier bound that a later objective falls below shows that the problem is not convex.
+    bound: float | None = None
     if (stored := monitor.restored()) is None:
         control = resting_control(len(problem.cells), hull.values) if start is None else start
         current = solver.evaluate(hull.locate(control))
@@ -63,13 +146,12 @@ def relaxation(
     else:
         current = Iterate(*(stored[key] for key in ("point", "value", "slope", "criticality")))
         blend, first_value = tuple(stored["blend"]), stored["first_value"]
-        iterations = stored["iterations"]
+        iterations, bound = stored["iterations"], stored.get("bound")
         solver.moves, solver.changes = list(stored["moves"]), list(stored["changes"])
 
     def is_converged(criticality: float, value: float) -> bool:
-        default = _TIGHT_GAP if iterations < _PATIENCE and status != "stalled" else _LOOSE_GAP
-        gap = default if settings.gap is None else settings.gap
-        return criticality <= gap * max(abs(value), _LEAST_SCALE * (first_value - value))
+        patient = iterations < _PATIENCE and status != "stalled"
+        return _is_within_gap(settings, criticality, value, first_value, patient)
 
     while not is_converged(current.criticality, current.value):
         if status or iterations >= settings.max_iterations:
@@ -86,27 +168,30 @@ def relaxation(
                 excess = max(checked.criticality, checked.value - current.value)
                 current = checked if is_converged(excess, checked.value) else current
             blend = current.point, current.slope
+        if (latest := proven_bound(problem, current)) is not None:
+            bound = latest if bound is None else max(bound, latest)
         counters = vars(current) | {"first_value": first_value, "iterations": iterations}
+        counters["bound"] = bound
         # The first bounds lie so far below that they would flatten the plot of the history.
         telling = current.criticality < abs(current.value)
         status = monitor.advance(
             partial(_stacked, counters, blend=blend, moves=solver.moves, changes=solver.changes),
             current.value,
             criticality=current.criticality,
-            lower_bound=proven_bound(problem, current) if telling else None,
+            lower_bound=latest if telling else None,
         )
     else:
         status = "converged"
-    return Outcome(
+    outcome = Outcome(
         control=current.point,
         status=status,
         message=_MESSAGES[status],
         objective=current.value,
         tracking=current.value,
         iterations=iterations,
-        lower_bound=proven_bound(problem, current),
         details={"criticality": current.criticality},
     )
+    return with_bound(outcome, proven_bound(problem, current), bound, scale=abs(first_value))
 
 
 def proven_bound(problem: Problem, iterate: Iterate) -> float | None:
@@ -123,6 +208,7 @@ def integer_outcome(problem: Problem, control: Floats, relaxed: Outcome) -> Outc
         "relaxed_iterations": relaxed.iterations,
         "relaxed_status": relaxed.status,
     }
+    details |= {key: relaxed.details[key] for key in relaxed.details.keys() & {"withdrawn_bound"}}
     outcome = replace(relaxed, control=control, objective=value, tracking=value, details=details)
     return with_bound(outcome, relaxed.lower_bound)
 
@@ -143,18 +229,17 @@ def _stacked(state: State, **sequences: list[Floats] | tuple[Floats, ...]) -> St
 
 def _solve(
     problem: Problem,
-    control: ControlSettings,
+    control: RelaxControl,
     settings: RelaxSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
     hull = hull_of(control.allowed)
-    outcome = relaxation(problem, hull, settings, start, monitor)
+    outcome = relaxation(problem, hull, settings, start, monitor, control.budget, control.tv_weight)
     message = f"{outcome.message} The control may lie between the allowed values."
-    if outcome.lower_bound is None:
+    if not is_convex(problem):
         message += NO_BOUND
-    outcome = replace(outcome, control=hull.control(outcome.control), message=message)
-    return with_bound(outcome, outcome.lower_bound)
+    return replace(outcome, control=hull.control(outcome.control), message=message)
 
 
-RELAX = Method(_solve, ControlSettings, RelaxSettings)
+RELAX = Method(_solve, RelaxControl, RelaxSettings)
