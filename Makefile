@@ -2,11 +2,11 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 
 # MPI stays in shared memory, and each rank has one BLAS thread.
-demo test bench wheel-check: export UCX_TLS = self,sm
-demo test bench wheel-check: export OPENBLAS_NUM_THREADS = 1
-demo test bench wheel-check: export OMP_NUM_THREADS = 1
+demo test test-minimum bench wheel-check: export UCX_TLS = self,sm
+demo test test-minimum bench wheel-check: export OPENBLAS_NUM_THREADS = 1
+demo test test-minimum bench wheel-check: export OMP_NUM_THREADS = 1
 
-.PHONY: install demo test lint bench wheel-check
+.PHONY: install demo test test-minimum lint bench wheel-check
 
 install: $(INSTALLED)
 
@@ -19,6 +19,9 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-minimum: install
+	sh scripts/check_minimum.sh
 
 lint: install
 	$(BIN)/ruff check .

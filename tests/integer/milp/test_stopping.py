@@ -5,7 +5,6 @@ import threading
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-import highspy
 import numpy as np
 import pytest
 
@@ -73,11 +72,10 @@ def test_ranks_limit_their_threads(solver, monkeypatch, ranks, wanted, threads):
     monkeypatch.setenv("OMP_NUM_THREADS", wanted)
     seen = []
 
-    def spy(run, *arguments, **options):
-        owner = run.__self__
-        is_highs = isinstance(owner, highspy.Highs)
-        seen.append(owner.getOptions().threads if is_highs else owner.Params.Threads)
-        return waiting.run_solver(run, *arguments, **options)
+    def spy(run, cancel, *arguments, **options):
+        highs = solver == "highs"
+        seen.append(run.__self__.getOptions().threads if highs else cancel.__self__.Params.Threads)
+        return waiting.run_solver(run, cancel, *arguments, **options)
 
     monkeypatch.setattr(f"jumpset.integer.milp.{solver}.run_solver", spy)
     assert solve(Program(-np.ones(1), np.ones((1, 1)), 0, 2.5, integer=True), solver).x == [2]

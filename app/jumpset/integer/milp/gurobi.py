@@ -32,7 +32,7 @@ def licence() -> tuple[float, str]:
         with gurobipy.Model(env=_environment()) as probe:
             probe.addMVar(FREE_SIZE + 1)
             probe.Params.Threads = 1
-            run_solver(probe.optimize, probe.terminate, stoppable=False)
+            _run(probe, stoppable=False)
     except gurobipy.GurobiError as error:
         if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
             return FREE_SIZE, f"its licence allows only {FREE_SIZE:,} variables and constraints"
@@ -59,6 +59,15 @@ def _environment() -> Any:
     environment = gurobipy.Env(empty=True)
     environment.setParam("OutputFlag", 0)
     return environment.start()
+
+
+def _run(model: Any, stoppable: bool) -> None:
+    def optimize() -> None:
+        # `model.optimize` would keep Ctrl-C for itself.
+        model.optimizeAsync()
+        model.sync()
+
+    run_solver(optimize, model.terminate, stoppable)
 
 
 def _one_sided_rows(program: Program) -> tuple[Indices, Any, Floats]:
@@ -97,7 +106,7 @@ def _optimize(model: Any, program: Program, start: Floats | None, limits: Limits
     # The default would let a variable be 1e-5 off a whole number, ten times HiGHS's tolerance.
     model.Params.IntFeasTol = 1e-6
     model.Params.Threads = limits.threads
-    run_solver(model.optimize, model.terminate, limits.stoppable)
+    _run(model, limits.stoppable)
 
     statuses: dict[int, Status] = {
         GRB.OPTIMAL: "optimal",

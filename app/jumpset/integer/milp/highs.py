@@ -76,7 +76,7 @@ def _run(highs: highspy.Highs, program: Program, limits: Limits) -> bool:
 
     def listen(event: Any) -> None:
         if cancelled.is_set():
-            event.interrupt()
+            event.data_in.user_interrupt = True
 
     if program.integer.any():
         highs.cbMipInterrupt.subscribe(listen)

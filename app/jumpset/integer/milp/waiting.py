@@ -16,9 +16,8 @@ def run_solver(
 ) -> bool:
     """Call `run` in a thread, and `cancel` on a request to stop or a `KeyboardInterrupt`.
 
-    Python handles signals only in the main thread and between its own instructions, and there
-    Gurobi would keep Ctrl-C for itself. With `abandon`, a solver that is slow to stop is left to
-    end by itself, and the answer is False.
+    Python handles signals only in the main thread and between its own instructions. With
+    `abandon`, a solver that is slow to stop is left to end by itself, and the answer is False.
     """
     errors: list[BaseException] = []
     finished = threading.Event()

@@ -14,7 +14,7 @@ from jumpset.version import VERSION
 
 _MOST_HISTORY_ROWS = 1000
 _LIBRARIES = ("numpy", "scipy", "numba", "dolfinx", "ufl", "petsc4py", "mpi4py")
-_SOLVERS = ("highspy", "gurobipy", "clarabel")
+_SOLVERS = ("highspy", "gurobipy")
 
 
 def summarize(
