@@ -6,12 +6,12 @@ import os
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 import jumpset
-from jumpset.parallel import Team, launched_rank, launched_size
+from jumpset.parallel import Team, has_launcher, launched_rank, launched_size
 
 if TYPE_CHECKING:
     from jumpset.study.outputs.folder import Destination
@@ -173,13 +173,25 @@ def main() -> None:
         if launched_rank() > 0:
             _parse_quietly()
         app()
+    except SystemExit as stop:
+        _exit(stop.code)
     except (Exception, KeyboardInterrupt) as error:
         from jumpset.study.faults import exit_status, report_failure
 
         # Where the launcher gave no count, the first process cannot know of the others.
         if launched_rank() == 0 or not (connected or launched_size() > 1):
             report_failure(error)
-        sys.exit(exit_status(error))
+        _exit(exit_status(error))
+
+
+def _exit(status: str | int | None) -> NoReturn:
+    """Do not wait for an interrupted MILP solver, unless a launcher needs MPI's orderly end."""
+    waiting = sys.modules.get("jumpset.integer.milp.waiting")
+    if waiting and waiting.left_behind() and not has_launcher() and isinstance(status, int):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def _parse_quietly() -> None:

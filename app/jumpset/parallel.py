@@ -14,6 +14,10 @@ _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
 
+def has_launcher() -> bool:
+    return bool(os.environ.keys() & _RANK_VARIABLES)
+
+
 def launched_rank() -> int:
     """This process's number by the launcher's word, which holds even if MPI does not start."""
     return _first_set(_RANK_VARIABLES, 0)
@@ -68,7 +72,7 @@ class Team:
     @staticmethod
     def world() -> "Team":
         """All ranks. MPI is started only under a launcher, or if the program has loaded it."""
-        if "mpi4py.MPI" not in sys.modules and not os.environ.keys() & _RANK_VARIABLES:
+        if "mpi4py.MPI" not in sys.modules and not has_launcher():
             return Team()
         try:
             team = Team().with_mpi()

@@ -60,8 +60,19 @@ def test_a_solver_that_does_not_listen_is_left_behind(monkeypatch):
     monkeypatch.setattr(waiting, "_PATIENCE_SECONDS", 0.1)
     end = threading.Event()
     with stopping_on_signals(SimpleNamespace(interrupted=True)):
-        assert not waiting.run_solver(end.wait, lambda: None, stoppable=True, abandon=True)
+        finished = waiting.run_solver(end.wait, lambda: None, stoppable=True, abandon=True)
+    left = waiting.left_behind()
     end.set()
+    assert left
+    assert not finished
+
+
+def test_after_a_signal_a_solve_still_gives_a_feasible_point(solver):
+    program = market_split()
+    with stopping_on_signals(SimpleNamespace(interrupted=True)):
+        found = solve(program, solver)
+    assert found.status == "time_limit"
+    assert program.matrix @ found.x == pytest.approx(program.row_lower)
 
 
 @pytest.mark.parametrize(("ranks", "wanted", "threads"), [(1, "1", 0), (4, "", 1), (4, "2", 2)])

@@ -13,6 +13,7 @@ from jumpset.errors import InputError, suggestion
 from jumpset.integer.milp import gurobi
 from jumpset.integer.milp.program import Limits, Program, Solution
 from jumpset.parallel import solver_threads
+from jumpset.signals import stop_requested
 
 SOLVERS = ("auto", "gurobi", "highs")
 
@@ -21,6 +22,7 @@ SOLVERS = ("auto", "gurobi", "highs")
 _COST_EXPONENT = 10
 _PROVEN_GAP = 1e-6
 _FEASIBILITY = 1e-9
+_LAST_SECONDS = 0.05
 
 type _BackEnd = Callable[[Program, Floats | None, Limits], Solution]
 
@@ -56,7 +58,9 @@ def solve(
     stoppable = time_limit is not None or bool(program.integer.any())
     limits = Limits(seconds, *gaps, prove_start, solver_threads(), stoppable)
 
-    found = back_end(_rescaled(program, scale), start, limits)
+    # A signal that came earlier leaves time only for the smallest programs.
+    allowed = min(seconds, _LAST_SECONDS) if stoppable and stop_requested() else seconds
+    found = back_end(_rescaled(program, scale), start, replace(limits, seconds=allowed))
     limits = replace(limits, stoppable=time_limit is not None)
     if found.status == "time_limit" and found.x is None and time_limit is None and start is None:
         # Stopped by a signal, where the caller counts on a point. Any feasible one will do.

@@ -6,9 +6,15 @@ from collections.abc import Callable
 
 from jumpset.signals import stop_requested
 
+_THREAD = "jumpset-milp"
 _POLL_SECONDS = 0.05
 # HiGHS does not listen during presolve and the root's linear program, which can take minutes.
 _PATIENCE_SECONDS = 2.0
+
+
+def left_behind() -> bool:
+    """Whether an abandoned solver is still at work. Python would wait for it before it exits."""
+    return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
 def run_solver(
@@ -30,7 +36,8 @@ def run_solver(
         finally:
             finished.set()
 
-    thread = threading.Thread(target=work, daemon=True)
+    # No daemon: a solver that runs on while Python shuts down can crash the process.
+    thread = threading.Thread(target=work, name=_THREAD)
     thread.start()
     try:
         while not finished.wait(_POLL_SECONDS) and not (stoppable and stop_requested()):
