@@ -6,7 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("convection", "steps", "slip", "adaptivity", "elliptic", "switching", "multibang")
+SCRIPTS = (
+    "convection",
+    "steps",
+    "slip",
+    "adaptivity",
+    "elliptic",
+    "switching",
+    "multibang",
+    "sweep_memory",
+)
 
 
 def main():
