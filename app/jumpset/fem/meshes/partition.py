@@ -1,5 +1,6 @@
 """Dividing the cells of a mesh among the ranks."""
 
+from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -17,20 +18,24 @@ _BORDER = 0.05
 
 
 def distribute(
-    comm: MPI.Comm, cell_name: str, degree: int, cells: Indices, points: Floats
+    comm: MPI.Comm, cell_name: str, degree: int, cells: Indices, points: Floats, stay: bool = False
 ) -> dolfinx.mesh.Mesh:
-    """A balanced mesh with ghost cells. Cells and points are numbered rank after rank."""
+    """A mesh with ghost cells, balanced unless they must `stay` on the rank that gives them.
+
+    Cells and points are numbered rank after rank.
+    """
     element = basix.ufl.element("Lagrange", cell_name, degree, shape=(points.shape[1],))
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner(comm))
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner(comm, stay))
 
 
-def partitioner(comm: MPI.Comm) -> Any:
+def partitioner(comm: MPI.Comm, stay: bool = False) -> Any:
     if comm.size == 1:
         return None
-    return dolfinx.mesh.create_cell_partitioner(_divide, dolfinx.mesh.GhostMode.shared_facet, 2)
+    divide = partial(_divide, stay)
+    return dolfinx.mesh.create_cell_partitioner(divide, dolfinx.mesh.GhostMode.shared_facet, 2)
 
 
-def _divide(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
+def _divide(stay: bool, comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
     """Each cell's owner, then the ranks that keep it as a ghost.
 
     Cells stay where they are if that is good enough, since partitioning a graph takes as long as
@@ -42,7 +47,7 @@ def _divide(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
         (graph.array < ends[comm.rank] - count) | (graph.array >= ends[comm.rank])
     )
     is_good = count <= _IMBALANCE * ends[-1] / parts and len(abroad) <= _BORDER * count
-    if not comm.allreduce(bool(is_good), MPI.LAND):
+    if not stay and not comm.allreduce(bool(is_good), MPI.LAND):
         return dolfinx.graph.partitioner()(comm, parts, graph, ghosting)
     cells = np.searchsorted(graph.offsets, abroad, side="right") - 1
     ranks = np.searchsorted(ends, graph.array[abroad], side="right")

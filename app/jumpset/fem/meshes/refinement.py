@@ -30,11 +30,44 @@ def refines_locally(mesh: Mesh) -> bool:
     return bool(dolfinx.cpp.mesh.is_simplex(mesh.topology.cell_type))
 
 
-def refine(mesh: Mesh, marked: Mask | None = None) -> Mesh:
-    """Halve every edge of the marked local cells, or of all cells. Collective."""
-    cell, degree = mesh.basix_cell(), mesh.geometry.cmaps[0].degree
+def refine(mesh: Mesh, marked: Mask | None = None, stay: bool = False) -> Mesh:
+    """Halve every edge of the marked local cells, or of all cells. Collective.
+
+    With `stay`, children remain on their parent's rank.
+    """
+    return _divided(mesh, _edges_to_split(mesh, marked) if refines_locally(mesh) else None, stay)
+
+
+def cut(mesh: Mesh, places: Floats, turns: Indices) -> Mesh:
+    """Split edges at given places, whatever shapes that makes. Children stay on their ranks.
+
+    Both arrays have an entry for each edge of each local cell. A place is a share of the way from
+    the edge's first vertex in the reference cell, or zero for no cut. Cuts of a lower turn come
+    first, so they stay flat. Quadrilaterals and hexahedra are all divided, as near as may be.
+    """
+    edges, owned = geometry.cell_entities(mesh, 1), geometry.owned_cells(mesh)
+    ends = geometry.corner_nodes(mesh)[:, basix.topology(mesh.basix_cell())[1]]
+    signs = np.sign(np.diff(mesh.geometry.input_global_indices[ends])[..., 0])
+    # All cells around an edge must agree, so its owner decides.
+    shared = dolfinx.la.vector(mesh.topology.index_map(1), 2)
+    by_edge, chosen = shared.array.reshape(-1, 2), places > 0
+    by_edge[edges[chosen]] = np.column_stack([(signs * (places - 0.5))[chosen], 1 + turns[chosen]])
+    shared.scatter_forward()
+    shifts, rounds = np.moveaxis(by_edge[edges[:owned]], -1, 0)
+    urgency = None
     if refines_locally(mesh):
-        parents, children = _split_simplices(mesh, marked)
+        lengths = _distinct_lengths(mesh, edges)[edges[:owned]]
+        longest = mesh.comm.allreduce(lengths.max(initial=0.0), MPI.MAX)
+        last = mesh.comm.allreduce(rounds.max(initial=0.0), MPI.MAX)
+        urgency = (rounds > 0) * (last - rounds + lengths / longest)
+    return _divided(mesh, urgency, True, _shifted_nodes(mesh, shifts * signs[:owned], rounds > 0))
+
+
+def _divided(mesh: Mesh, urgency: Floats | None, stay: bool, shifted: Floats | None = None) -> Mesh:
+    """`shifted` says where each owned cell has its quadratic nodes, in the reference cell."""
+    cell, degree = mesh.basix_cell(), mesh.geometry.cmaps[0].degree
+    if urgency is not None:
+        parents, children = _split_simplices(mesh, urgency)
     else:
         corners = basix.geometry(cell)
         pattern = _node_at(cell, 2, (corners[:, None] + corners) / 2)
@@ -52,8 +85,47 @@ def refine(mesh: Mesh, marked: Mask | None = None) -> Mesh:
     local = space.dofmap.list[parents[:, None], nodes[kinds]]
     cells = numbers.local_to_global(local.ravel()).reshape(local.shape)
     points = _node_positions(mesh, space)[: numbers.size_local]
-    fine = Mesh(distribute(mesh.comm, cell.name, degree, cells, points))
+    if shifted is not None:
+        is_shifted = (shifted != geometry.lagrange(cell, 2).points).any(axis=(1, 2))
+        moved = np.flatnonzero(is_shifted[parents])
+        inner = blend[0, :, :, 0] @ shifted[parents[moved, None], children[moved]]
+        _move(points, space, local[moved], _positions(mesh, parents[moved], inner))
+    fine = Mesh(distribute(mesh.comm, cell.name, degree, cells, points, stay))
     return _inherit(mesh, fine, parents, _parent_sides(cell, outlines)[kinds])
+
+
+def _shifted_nodes(mesh: Mesh, shifts: Floats, is_cut: Mask) -> Floats:
+    """In each direction, a quadratic node moves by the mean shift of its entity's cut edges."""
+    cell = mesh.basix_cell()
+    element = geometry.lagrange(cell, 2)
+    tangents = np.diff(basix.geometry(cell)[basix.topology(cell)[1]], axis=1)[:, 0]
+    nodes = np.tile(element.points, (len(shifts), 1, 1))
+    for dim, entities in enumerate(basix.cell.sub_entity_connectivity(cell)):
+        for parts, own in zip(entities, element.entity_dofs[dim], strict=True):
+            if dim > 0 and own:
+                edges = parts[1]
+                counts = np.maximum(is_cut[:, edges] @ np.abs(tangents[edges]), 1)
+                nodes[:, own[0]] += shifts[:, edges] @ tangents[edges] / counts
+    return nodes
+
+
+def _positions(mesh: Mesh, cells: Indices, inner: Floats) -> Floats:
+    """Where the reference points `inner[k]` of cell `cells[k]` lie."""
+    nodes = geometry.node_points(mesh)[mesh.geometry.dofmaps[0][cells]]
+    if len(cells) == 0:
+        return nodes
+    weights = geometry.shape_functions(mesh, inner.reshape(-1, inner.shape[-1]))[0]
+    return weights.reshape(*inner.shape[:2], -1) @ nodes
+
+
+def _move(points: Floats, space: dolfinx.fem.FunctionSpace, nodes: Indices, to: Floats) -> None:
+    """Put local `nodes` of `space` in new places. `points` holds the owned ones."""
+    moves = dolfinx.la.vector(space.dofmap.index_map, points.shape[1] + 1)
+    rows = moves.array.reshape(-1, points.shape[1] + 1)
+    rows[nodes, :-1], rows[nodes, -1] = to, 1
+    moves.scatter_reverse(dolfinx.la.InsertMode.add)
+    moved = np.flatnonzero(rows[: len(points), -1])
+    points[moved] = rows[moved, :-1] / rows[moved, -1:]
 
 
 def on_parent_mesh(mesh: Mesh, fine: dolfinx.fem.Function) -> dolfinx.fem.Function:
@@ -95,10 +167,10 @@ def _node_at(cell: basix.CellType, degree: int, points: Floats) -> Indices:
     return np.abs(points[..., None, :] - nodes).sum(axis=-1).argmin(axis=-1)
 
 
-def _split_simplices(mesh: Mesh, marked: Mask | None) -> tuple[Indices, Indices]:
+def _split_simplices(mesh: Mesh, urgency: Floats) -> tuple[Indices, Indices]:
     """The owned parent of each child, and the parent's quadratic nodes that are its vertices."""
     cell, dim = mesh.basix_cell(), mesh.topology.dim
-    urgency = np.pad(_edges_to_split(mesh, marked), ((0, 0), (dim + 1, 0)))
+    urgency = np.pad(urgency, ((0, 0), (dim + 1, 0)))
     # middle[a, b] is the node between two vertices. Other pairs get a vertex, of urgency zero.
     middle = np.zeros((urgency.shape[1],) * 2, dtype=np.int8)
     for edge, (a, b) in enumerate(basix.topology(cell)[1]):
