@@ -11,7 +11,14 @@ from jumpset.control.cells import Cells
 from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.fem.controls.control_mesh import control_projection
-from jumpset.fem.estimates.dwr import Estimate, estimate_error, free_memory
+from jumpset.fem.estimates.dwr import (
+    Estimate,
+    checked_correction,
+    estimate_error,
+    free_memory,
+    varies_with_mesh,
+)
+from jumpset.fem.estimates.localization import in_proportion
 from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
 from jumpset.fem.estimates.mesh_levels import Level, Marks, count_nodes
 from jumpset.fem.meshes.mesh import Mesh
@@ -31,7 +38,8 @@ if TYPE_CHECKING:
 type Optimize = Callable[[StationaryProblem, Floats | None, Monitor], Outcome]
 
 _ENDINGS = {
-    "tolerance_met": "The estimated error in the objective is within adapt.tolerance.",
+    "tolerance_met": "The estimated error in the objective is within adapt.tolerance, "
+    "and a solve on a uniformly finer mesh confirms it.",
     "max_dofs": "Further refinement would exceed adapt.max_dofs.",
     "max_levels": "adapt.max_levels was reached.",
     "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
@@ -66,6 +74,7 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
     pictures = {"First state mesh": mesh_picture(level.mesh)}
     record = _Record(dict(monitor.restored() or {"levels": []}))
     control, index = task.start(level.projection.cells), 0
+    varies = varies_with_mesh(model, level.projection, build)
     while True:
         stage = f"level {index}"
         # After a resume, the levels that have marks are only refined again, and not solved.
@@ -78,12 +87,14 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             outcome = monitor.stage(stage, partial(task.optimize, problem, control))
             if outcome.status in STOP_MESSAGES:
                 return _finish(outcome, problem, level, record.rows[:index], pictures)
-            estimate = estimate_error(problem, outcome.control, build)
+            estimate = estimate_error(problem, outcome.control, build, varies)
             gains = None
             if settings.refine_control and level.labels is not None:
                 gains = promised_decrease(
                     problem, level.labels, outcome.control, values, task.tv_weight
                 )
+            if _is_within_tolerance(estimate, gains, settings):
+                estimate = _checked(problem, outcome.control, build, estimate, settings)
             row = _row(problem, outcome, estimate, gains)
             record = record.with_row(index, row)
             figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
@@ -91,7 +102,7 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
                 level, problem.model, estimate, gains, index, settings
             )
             if isinstance(step, str):
-                ended = _ended(outcome, step, row["error_estimate"])
+                ended = _ended(outcome, step, row["error_estimate"], _left_out(level, gains))
                 return _finish(ended, problem, level, record.rows, pictures)
             marks, fine = step
             record = record.with_marks(index, marks)
@@ -181,6 +192,28 @@ def _row(
     }
 
 
+def _is_within_tolerance(estimate: Estimate, gains: Floats | None, settings: AdaptSettings) -> bool:
+    largest = max(abs(estimate.correction), 0.0 if gains is None else gains.sum())
+    return settings.tolerance is not None and largest <= settings.tolerance
+
+
+def _checked(
+    problem: StationaryProblem,
+    control: Floats,
+    describe: Callable[[Mesh], Stationary],
+    estimate: Estimate,
+    settings: AdaptSettings,
+) -> Estimate:
+    """`estimate`, or what a finer mesh shows instead if that is beyond the tolerance."""
+    correction = checked_correction(problem, control, describe, estimate)
+    if _is_within_tolerance(replace(estimate, correction=correction), None, settings):
+        return estimate
+    # What no indicator saw may lie anywhere.
+    missed = correction - estimate.correction
+    shares = in_proportion(problem.model.mesh, missed, 0 * estimate.indicators)
+    return Estimate(correction, estimate.indicators + shares)
+
+
 def _refinement(
     level: Level,
     model: Stationary,
@@ -190,12 +223,11 @@ def _refinement(
     settings: AdaptSettings,
 ) -> tuple[Marks, Mesh] | str:
     """The next marks and their mesh, or the status with which the loop ends."""
-    error, promised = abs(estimate.correction), 0.0 if gains is None else gains.sum()
-    if settings.tolerance is not None and max(error, promised) <= settings.tolerance:
+    if _is_within_tolerance(estimate, gains, settings):
         return "tolerance_met"
     if index + 1 >= settings.max_levels:
         return "max_levels"
-    split = control_cells_to_split(gains, error)
+    split = control_cells_to_split(gains, abs(estimate.correction))
     if settings.strategy == "uniform":
         if _unknowns(model, level.mesh, halvings=1) > settings.max_dofs:
             return "max_dofs"
@@ -215,8 +247,21 @@ def _refinement(
     return "max_dofs"
 
 
-def _ended(outcome: Outcome, status: str, error: float) -> Outcome:
-    message = STOP_MESSAGES.get(status) or f"{_ENDINGS[status]} On the last mesh: {outcome.message}"
+def _left_out(level: Level, gains: Floats | None) -> str:
+    """A sentence on the errors that neither estimate covers, if there are any."""
+    is_projected = level.labels is None and level.settings.mesh != "vertices"
+    errors = {
+        "any gap between the mesh and a curved boundary or interface": level.mesh._grid is None,
+        "what a finer control mesh would gain": gains is None,
+        "the error of projecting the control": is_projected,
+    }
+    named = [name for name, applies in errors.items() if applies]
+    return f" The estimate leaves out {', and '.join(named)}." if named else ""
+
+
+def _ended(outcome: Outcome, status: str, error: float, left_out: str) -> Outcome:
+    last = f"On the last mesh: {outcome.message}"
+    message = STOP_MESSAGES.get(status) or f"{_ENDINGS[status]}{left_out} {last}"
     return replace(outcome, status=status, message=message, error_estimate=error)
 
 

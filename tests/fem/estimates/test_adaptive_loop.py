@@ -143,3 +143,18 @@ def test_a_run_killed_on_one_rank_ends_alike_on_two(tmp_path):
     for key in ("state_dofs", "control_cells", "error_estimate"):
         expected = [level[key] for level in whole.summary["levels"]]
         assert [level[key] for level in resumed.summary["levels"]] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("keys", "left_out"),
+    [
+        ({}, [True, False, False]),
+        ({"refine_control": False}, [True, True, False]),
+        ({"control_mesh": {"grid": 8}}, [True, True, True]),
+    ],
+)
+def test_the_message_names_what_the_estimate_leaves_out(keys, left_out):
+    outcome = loop(tolerance=10, **keys)
+    assert outcome.status == "tolerance_met"
+    names = ("curved boundary", "finer control mesh", "projecting the control")
+    assert [name in outcome.message for name in names] == left_out

@@ -6,6 +6,9 @@ With y_h the discrete state, y the state one degree higher and z the adjoint at 
 
 The first term is the usual one. The second vanishes unless the residual has inexact quadrature
 or data, the third lives on Dirichlet boundaries, and the last is the objective's own error.
+
+A higher degree does not help where data jump inside cells. The problem is then solved on a
+subdivision that follows the jumps, and the formula is applied there.
 """
 
 import gc
@@ -19,9 +22,15 @@ from petsc4py import PETSc
 from jumpset.arrays import Floats
 from jumpset.errors import SolveError
 from jumpset.fem.assembly.forms import assemble_into, compile_form
-from jumpset.fem.estimates.enrichment import Describe, Enrichment
-from jumpset.fem.meshes import geometry
-from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.controls.projection import Projection
+from jumpset.fem.estimates.cell_size import cost_of_cell_size
+from jumpset.fem.estimates.enrichment import Enrichment
+from jumpset.fem.estimates.localization import by_cell, in_proportion, spread, total
+from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
+from jumpset.fem.estimates.subdivision import Subdivision, following_jumps
+from jumpset.fem.meshes.mesh import Mesh, function_space
+from jumpset.fem.meshes.refinement import refine
+from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 
 #: Up to this size, a collection of garbage costs more than it frees.
@@ -35,22 +44,54 @@ class Estimate:
 
     correction: float
     indicators: Floats
+    #: The part of `correction` that was not estimated, but computed on a subdivision.
+    computed: float = 0.0
 
 
-def estimate_error(problem: StationaryProblem, control: Floats, describe: Describe) -> Estimate:
-    """`describe(mesh)` is the model on another mesh. It is called only for interpolated data."""
+def estimate_error(
+    problem: StationaryProblem, control: Floats, describe: Describe, varies: bool = False
+) -> Estimate:
+    """`describe(mesh)` is the model on another mesh. `varies` is what `varies_with_mesh` says."""
+    mesh = problem.model.mesh
     with problem.timing():
-        problem.solve_adjoint(control)
-        rich = Enrichment(problem, describe)
-        rich.prolong(problem.equation.state, rich.state)
-        indicators = _by_cell(problem.model.mesh, rich.objective - problem.objective_form)
-        indicators += _weighted_residuals(problem, rich)
-        del rich
-        free_memory(problem.model.mesh)
-    correction = sum(problem.model.mesh.comm.allgather(float(indicators.sum())))
-    if not np.isfinite(correction):
+        indicators, computed = _resolved_indicators(problem, control, describe, _terms(problem))
+        if varies:
+            finer, _ = _resolved_indicators(problem, control, describe, _halved(problem, describe))
+            # What one halving changes in the model, all further ones change again. The numbers
+            # may come from any cell, so the largest cells are to go first.
+            change = 2 * (total(mesh, finer) - total(mesh, indicators))
+            indicators += in_proportion(mesh, change, np.zeros_like(indicators))
+        free_memory(mesh)
+    if not np.isfinite(correction := total(mesh, indicators)):
         raise SolveError("The error estimate is not finite. Look for singular data in the model.")
-    return Estimate(correction, indicators)
+    return Estimate(correction, indicators, computed)
+
+
+def varies_with_mesh(model: Stationary, projection: Projection, describe: Describe) -> bool:
+    """Whether the model is another on a finer mesh, in ways that its UFL does not show."""
+    state = dolfinx.fem.Function(function_space(model.mesh, "Lagrange", model.degree, model.shape))
+    own = ModelTerms(model, state, dolfinx.fem.Function(projection.space))
+    finer = own.on(describe(refine(model.mesh, stay=True)))
+    is_same = own.has_the_data_of(finer) & own.has_the_numbers_of(finer)
+    return model.mesh.comm.allreduce(int(not is_same)) > 0
+
+
+def checked_correction(
+    problem: StationaryProblem, control: Floats, describe: Describe, estimate: Estimate
+) -> float:
+    """The correction as a solve on a uniformly finer mesh bears it out, with no adjoint.
+
+    A method of at least first order leaves between none and all of what the refinement changed.
+    An estimate in that range is confirmed. Otherwise the figure is taken from the range, and the
+    more the estimate missed, the nearer to its far end.
+    """
+    with problem.timing():
+        finer = Subdivision(problem, following_jumps(_halved(problem, describe), describe))
+        change = finer.problem().value(control) - problem.value(control) - estimate.computed
+        del finer
+        free_memory(problem.model.mesh)
+    ratio = (estimate.correction - estimate.computed) / change if change else 0.0
+    return estimate.computed + change * min(2.0, max(ratio, 2 - ratio))
 
 
 def free_memory(mesh: Mesh) -> None:
@@ -60,7 +101,71 @@ def free_memory(mesh: Mesh) -> None:
         PETSc.garbage_cleanup(mesh.comm)
 
 
+def _terms(problem: StationaryProblem) -> ModelTerms:
+    return ModelTerms(problem.model, problem.equation.state, problem.equation.control)
+
+
+def _halved(problem: StationaryProblem, describe: Describe) -> ModelTerms:
+    return _terms(problem).on(describe(refine(problem.model.mesh, stay=True)))
+
+
+def _resolved_indicators(
+    problem: StationaryProblem, control: Floats, describe: Describe, start: ModelTerms
+) -> tuple[Floats, float]:
+    """The indicators by way of a subdivision of the mesh of `start`, and its change in J."""
+    terms = following_jumps(start, describe)
+    if terms.model is problem.model:
+        return _indicators(problem, control, describe), 0.0
+    subdivision = Subdivision(problem, terms)
+    fine = subdivision.problem()
+    change = fine.value(control) - problem.value(control)
+    indicators = subdivision.by_parent(_indicators(fine, control, describe))
+    shares, mesh = _shares_of_change(subdivision, fine), problem.model.mesh
+    return indicators + shares + in_proportion(mesh, change - total(mesh, shares), shares), change
+
+
+def _shares_of_change(subdivision: Subdivision, fine: StationaryProblem) -> Floats:
+    """Where the objective on the subdivision comes to differ from the coarse one, to first order.
+
+    The Lagrangians at the coarse state are compared cell by cell. Unlike residuals at nodes,
+    these parts do not grow with the contrast of a coefficient.
+    """
+    coarse, mesh, equation = subdivision.coarse, subdivision.mesh, fine.equation
+    restricted, state = map(dolfinx.fem.Function, (coarse.equation.space, equation.space))
+    subdivision.prolong(coarse.equation.state, state)
+    subdivision.restrict(equation.adjoint, restricted)
+
+    def lagrangian(problem: StationaryProblem, at: Function, adjoint: Function) -> ufl.Form:
+        form = problem.objective_form - ufl.action(problem.equation.residual, adjoint)
+        return ufl.replace(form, {problem.equation.state: at})
+
+    on_fine = by_cell(mesh, lagrangian(fine, state, equation.adjoint))
+    data_error = (equation.state.x.array - state.x.array)[equation.fixed]
+    if mesh.comm.allreduce(int(data_error.any())):
+        slope = ufl.derivative(lagrangian(fine, equation.state, equation.adjoint), equation.state)
+        by_node = dolfinx.fem.Function(equation.space)
+        flux = assemble_into(by_node.x.petsc_vec, compile_form(slope, mesh))[equation.fixed]
+        by_node.x.array[:] = 0.0
+        by_node.x.array[equation.fixed] = flux * data_error
+        on_fine += spread(mesh, by_node)
+    on_coarse = by_cell(coarse.model.mesh, lagrangian(coarse, coarse.equation.state, restricted))
+    return subdivision.by_parent(on_fine) - on_coarse
+
+
+def _indicators(problem: StationaryProblem, control: Floats, describe: Describe) -> Floats:
+    mesh = problem.model.mesh
+    problem.solve_adjoint(control)
+    rich = Enrichment(problem, describe)
+    rich.prolong(problem.equation.state, rich.state)
+    discrete_state = rich.state.x.array.copy()
+    indicators = by_cell(mesh, rich.objective - problem.objective_form)
+    indicators += _weighted_residuals(problem, rich)
+    rich.state.x.array[:] = 2 * rich.state.x.array - discrete_state
+    return indicators + cost_of_cell_size(mesh, rich.lagrangian)
+
+
 def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:
+    """The first three terms. Leaves `rich` with the mean of both states, and its adjoint."""
     coarse, mesh = problem.equation, problem.model.mesh
     state, discrete_state = rich.state.x.array, rich.state.x.array.copy()
     residual = rich.residual()
@@ -91,31 +196,4 @@ def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:
     on_fine.x.petsc_vec.pointwiseMult(on_fine.x.petsc_vec, residual)
     if has_data_error:
         on_fine.x.array[rich.fixed] += rich.dual_residual().array[rich.fixed] * data_error
-    return _spread(mesh, on_fine) + _spread(mesh, on_coarse)
-
-
-def _spread(mesh: Mesh, by_node: dolfinx.fem.Function) -> Floats:
-    """Divide each owned node's amount equally among the cells that share the node."""
-    dofmap = by_node.function_space.dofmap
-    nodes = dofmap.list[: geometry.owned_cells(mesh)]
-    sharers = dolfinx.la.vector(dofmap.index_map)
-    sharers.array[:] = np.bincount(nodes.ravel(), minlength=len(sharers.array))
-    sharers.scatter_reverse(dolfinx.la.InsertMode.add)
-    sharers.scatter_forward()
-    by_node.x.scatter_forward()
-    shares = by_node.x.array.reshape(-1, dofmap.bs).sum(axis=1) / sharers.array
-    return shares[nodes].sum(axis=1)
-
-
-def _by_cell(mesh: Mesh, functional: ufl.Form) -> Floats:
-    """The part of `functional` that belongs to each owned cell."""
-    parts = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-    test = ufl.TestFunction(parts.function_space)
-    integrals = [
-        part.reconstruct(
-            part.integrand() * (ufl.avg(test) if part.integral_type() == "interior_facet" else test)
-        )
-        for part in functional.integrals()
-    ]
-    assemble_into(parts.x.petsc_vec, compile_form(ufl.Form(integrals), mesh))
-    return parts.x.array[parts.function_space.dofmap.list[: geometry.owned_cells(mesh), 0]]
+    return spread(mesh, on_fine) + spread(mesh, on_coarse)

@@ -1,6 +1,5 @@
 """A stationary problem one polynomial degree higher, linearized around its present state."""
 
-from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -15,16 +14,13 @@ from jumpset.errors import SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.assembly.linear_solver import LinearSolver
-from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh, function_space
 from jumpset.fem.meshes.refinement import on_parent_mesh, refine
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.settings import SolverSettings
-
-type Describe = Callable[[Mesh], Stationary]
-type Function = dolfinx.fem.Function
 
 # Far tighter than an estimate needs, so that the marks do not depend on the number of ranks.
 _TOLERANCE = 1e-8
@@ -45,12 +41,12 @@ class Enrichment:
         )
         self.bcs = dirichlet_conditions(model.mesh, self.space, dirichlet)
         self.fixed = fixed_dofs(self.bcs)
-        lagrangian = self.objective - ufl.action(residual, self.adjoint)
+        self.lagrangian = self.objective - ufl.action(residual, self.adjoint)
         self._residual, self._dual_residual, self._jacobian = (
             compile_form(expand_derivatives(form), model.mesh)
             for form in (
                 residual,
-                ufl.derivative(lagrangian, self.state),
+                ufl.derivative(self.lagrangian, self.state),
                 ufl.derivative(residual, self.state),
             )
         )
@@ -155,19 +151,13 @@ def _richer_terms(
     Data that the model holds as continuous finite-element functions have an error of their own.
     They are taken from the model on a finer mesh instead, into a space of higher degree.
     """
-    forms, data = _terms(model, state, control)
-    richer = {}
-    if data:
-        finer = describe(refine(model.mesh))
-        stand_ins = (
-            dolfinx.fem.Function(dolfinx.fem.functionspace(finer.mesh, element))
-            for element in (("Lagrange", 1, model.shape), control.ufl_element())
-        )
-        finer_data = _terms(finer, *stand_ins)[1]
+    terms, richer = ModelTerms(model, state, control), {}
+    if data := _continuous(terms.data):
+        finer_data = _continuous(terms.on(describe(refine(model.mesh))).data)
         if [item.ufl_element() for item in data] == [item.ufl_element() for item in finer_data]:
             pairs = zip(data, finer_data, strict=True)
             richer = {old: _raise_degree(model.mesh, new) for old, new in pairs}
-    residual, objective = (ufl.replace(form, richer) for form in forms)
+    residual, objective = (ufl.replace(form, richer) for form in terms.forms)
     dirichlet = {
         where: ufl.replace(value, richer) if isinstance(value, ufl.core.expr.Expr) else value
         for where, value in model.dirichlet.items()
@@ -175,42 +165,8 @@ def _richer_terms(
     return residual, objective, dirichlet
 
 
-def _terms(
-    model: Stationary, state: Function, control: Function
-) -> tuple[list[ufl.Form], list[Function]]:
-    """The model's two forms, and its continuous data in the order in which it made them."""
-
-    def richer_form(name: str, *arguments: Any) -> ufl.Form:
-        def build(*given: Any) -> ufl.Form:
-            return with_more_points(getattr(model, name)(*given))
-
-        return user_form(name, build, arguments, model.mesh, model.degree + 1)
-
-    forms = [
-        richer_form("residual", state, control, ufl.TestFunction(state.function_space)),
-        richer_form("objective", state, control),
-    ]
-    values = [value for value in model.dirichlet.values() if isinstance(value, ufl.core.expr.Expr)]
-    found = {item for term in forms + values for item in ufl.algorithms.extract_coefficients(term)}
-    data = [
-        item
-        for item in found - {state, control}
-        if item.ufl_element().sobolev_space == ufl.H1
-        and item.function_space.mesh.ufl_domain() == model.mesh.ufl_domain()
-    ]
-    return forms, sorted(data, key=ufl.Coefficient.count)
-
-
-def with_more_points(form: ufl.Form) -> ufl.Form:
-    """`form` with better quadrature rules than those that it asks for."""
-
-    def improved(part: ufl.Integral) -> ufl.Integral:
-        degree = part.metadata().get("quadrature_degree")
-        return part.reconstruct(
-            metadata={} if degree is None else {"quadrature_degree": degree + 3}
-        )
-
-    return ufl.Form([improved(part) for part in form.integrals()])
+def _continuous(data: list[Function]) -> list[Function]:
+    return [item for item in data if item.ufl_element().sobolev_space == ufl.H1]
 
 
 def _raise_degree(mesh: Mesh, finer: Function) -> Function:

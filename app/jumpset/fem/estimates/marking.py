@@ -12,7 +12,7 @@ from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.controls.projection import sum_over_ranks
-from jumpset.fem.estimates.enrichment import with_more_points
+from jumpset.fem.estimates.model_terms import with_more_points
 from jumpset.fem.meshes import geometry
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 

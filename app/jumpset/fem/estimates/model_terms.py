@@ -1,0 +1,104 @@
+"""A model's forms as an estimate reads them: their data, their conditions and their numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import extract_coefficients
+
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.estimates.interfaces import LevelSet, level_sets
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.stationary.description import Stationary
+
+type Describe = Callable[[Mesh], Stationary]
+type Function = dolfinx.fem.Function
+
+
+@dataclass(frozen=True)
+class ModelTerms:
+    """The forms of `model` for `state` and `control`, with better quadrature than it asks for."""
+
+    model: Stationary
+    state: Function
+    control: Function
+
+    def on(self, model: Stationary) -> "ModelTerms":
+        """The terms of the same model on another mesh."""
+        state, control = (
+            dolfinx.fem.Function(dolfinx.fem.functionspace(model.mesh, function.ufl_element()))
+            for function in (self.state, self.control)
+        )
+        return ModelTerms(model, state, control)
+
+    @cached_property
+    def forms(self) -> list[ufl.Form]:
+        """The residual and the objective."""
+        test = ufl.TestFunction(self.state.function_space)
+        return [
+            self._form("residual", self.state, self.control, test),
+            self._form("objective", self.state, self.control),
+        ]
+
+    @cached_property
+    def data(self) -> list[Function]:
+        """The finite-element functions that the model holds, in the order in which it made them."""
+        found = {item for term in self._expressions for item in extract_coefficients(term)}
+        domain = self.model.mesh.ufl_domain()
+        own = (item for item in found if item.function_space.mesh.ufl_domain() == domain)
+        return sorted(set(own) - {self.state, self.control}, key=ufl.Coefficient.count)
+
+    @cached_property
+    def level_sets(self) -> list[LevelSet]:
+        return level_sets(self._expressions, (self.state, self.control))
+
+    def has_the_numbers_of(self, other: "ModelTerms") -> bool:
+        """False if the model computes a number from its mesh, such as the size of the cells."""
+        for own, others in zip(self.forms, other.forms, strict=True):
+            if own.signature() != others.signature():
+                return False
+            for first, second in zip(own.constants(), others.constants(), strict=True):
+                if not np.allclose(first.value, second.value, rtol=1e-9, atol=0):
+                    return False
+        return True
+
+    def has_the_data_of(self, other: "ModelTerms") -> bool:
+        """False if a function's values change with the mesh by more than sampling explains."""
+        comm = self.model.mesh.comm
+        sizes = [
+            [comm.allreduce(np.abs(item.x.array).max(initial=0.0), MPI.MAX) for item in terms.data]
+            for terms in (self, other)
+        ]
+        return len(sizes[0]) == len(sizes[1]) and np.allclose(*sizes, rtol=0.3, atol=0)
+
+    @cached_property
+    def _expressions(self) -> list[ufl.core.expr.Expr]:
+        values = self.model.dirichlet.values()
+        return [
+            *(part.integrand() for form in self.forms for part in form.integrals()),
+            *(value for value in values if isinstance(value, ufl.core.expr.Expr)),
+        ]
+
+    def _form(self, name: str, *arguments: Any) -> ufl.Form:
+        def build(*given: Any) -> ufl.Form:
+            return with_more_points(getattr(self.model, name)(*given))
+
+        degree = self.state.ufl_element().embedded_superdegree
+        return user_form(name, build, arguments, self.model.mesh, degree)
+
+
+def with_more_points(form: ufl.Form) -> ufl.Form:
+    """`form` with better quadrature rules than those that it asks for."""
+
+    def improved(part: ufl.Integral) -> ufl.Integral:
+        degree = part.metadata().get("quadrature_degree")
+        return part.reconstruct(
+            metadata={} if degree is None else {"quadrature_degree": degree + 3}
+        )
+
+    return ufl.Form([improved(part) for part in form.integrals()])
