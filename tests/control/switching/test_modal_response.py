@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 from jumpset.control.switching.modal_response import ModalResponse
+from jumpset.control.switching.piecewise import Piecewise
 from jumpset.control.switching.small_system import SmallSystem
 from jumpset.control.switching.switched_problem import SwitchedProblem
 
@@ -20,7 +21,8 @@ def test_the_tracking_term_matches_an_ode_solver(name):
     inputs, wanted = rng.normal(size=(3, 2)), rng.normal(size=(4, 3))
     rates, modes = np.linalg.eig(operator)
     target = np.array([[0.3, 1.1], [0.9, 2.0]])
-    modal = (rates, np.linalg.solve(modes, inputs), modes.T @ modes, target, -wanted @ modes)
+    load = Piecewise.steps(np.linspace(0, 2, 5), -wanted @ modes)
+    modal = (rates, np.linalg.solve(modes, inputs), modes.T @ modes, target, load)
     grid = np.array([0.0, 0.2, 0.7, 0.75, 1.6, 2.0])
     problem = SwitchedProblem(ModalResponse(2.0, *modal, (wanted**2).sum() / 4), grid, alpha=0.1)
     control = rng.random((2, 5))

@@ -95,12 +95,11 @@ def test_a_source_with_many_periods_is_resolved():
         steps=2,
     )
     exact = days / (4 * (1 + omega**2))
-    assert discretized(model).tracking(np.zeros(2)) == pytest.approx(exact, rel=1e-3)
+    assert discretized(model).tracking(np.zeros(2)) == pytest.approx(exact, rel=1e-8)
 
 
-def test_data_that_no_count_of_steps_resolves_are_refused(rod, monkeypatch):
-    monkeypatch.setattr("jumpset.fem.transient.parabolic_reduction._DATA_STEPS", (7, 16))
-    model = replace(rod, target_times=None, target=lambda t: sin(16 * pi * t))
+def test_data_that_no_count_of_pieces_resolves_are_refused(rod):
+    model = replace(rod, target_times=None, target=lambda t: sin(1e7 * t))
     with pytest.raises(jumpset.SolveError, match="vary too quickly"):
         discretized(model)
 

@@ -14,10 +14,12 @@ from helpers.switching import (
     solve,
 )
 from jumpset.control.switching.modal_response import ModalResponse
+from jumpset.control.switching.piecewise import Piecewise
 from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import InputError
 from jumpset.methods.monitor import Journal, Monitor
 from jumpset.methods.switching import BRANCH_AND_BOUND, OUTER_APPROXIMATION
+from jumpset.methods.switching.time_grid import Level
 
 FINE = np.linspace(0, 1, 65)
 HARD = [[0.1, 0.2, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9]]
@@ -99,17 +101,70 @@ def test_pulses_shorter_than_a_cell_do_not_escape_the_bound():
 def test_a_short_pulse_in_the_load_does_not_escape_the_bound():
     wanted = np.zeros((1024, 1))
     wanted[[307, 308, 616]] = 1.0
-    response = replace(one_mode(1e6, 1e6, [1.0]), load=-wanted, offset=3 / 2048)
+    load = Piecewise.steps(np.linspace(0, 1, 1025), -wanted)
+    response = replace(one_mode(1e6, 1e6, [1.0]), load=load, offset=3 / 2048)
     outcome = solve(SwitchedProblem(response, FINE), {"max_switches": 4})
     assert outcome.lower_bound <= outcome.objective < 0.01 * response.offset
 
 
 @pytest.mark.parametrize(("rate", "status"), [(-10.0, "gap_reached"), (-30.0, "stalled")])
 def test_a_strong_switch_does_not_make_the_gap_negligible(rate, status):
-    response = replace(one_mode(rate, 10.0, [1.0]), load=np.full((1, 1), -0.1), offset=0.005)
+    load = Piecewise.steps(np.array([0.0, 1.0]), np.full((1, 1), -0.1))
+    response = replace(one_mode(rate, 10.0, [1.0]), load=load, offset=0.005)
     outcome = solve(SwitchedProblem(response, FINE), {"max_switches": 1})
     assert outcome.status == status
     assert (outcome.objective <= 1.01 * outcome.lower_bound) == (status == "gap_reached")
+
+
+@pytest.mark.parametrize("method", [BRANCH_AND_BOUND, OUTER_APPROXIMATION])
+def test_a_bound_that_a_schedule_disproves_is_withdrawn(method, monkeypatch):
+    monkeypatch.setattr(Level, "excess", -1.0)
+    outcome = solve(small_problem(1, FINE, target=HARD), {"max_switches": 2}, method)
+    assert (outcome.status, outcome.lower_bound) == ("unverified", None)
+    assert outcome.details["gap"] is outcome.details["grid_bound"] is None
+    assert outcome.details["withdrawn_bound"] > outcome.objective
+    assert "withdrawn" in outcome.message
+
+
+@pytest.mark.parametrize(
+    ("share", "status"), [(1e-3, "gap_reached"), (0.1, "unverified"), (np.inf, "unverified")]
+)
+def test_the_error_of_the_data_comes_off_the_bound(share, status):
+    problem, keys = small_problem(1, FINE, target=HARD), {"max_switches": 2}
+    least = solve(problem, keys, gap=1e-6).objective
+    response = replace(problem.response, errors=(share * least, 0.0))
+    outcome = solve(SwitchedProblem(response, FINE), keys)
+    assert outcome.status == status
+    if share == np.inf:
+        assert outcome.lower_bound is None
+    else:
+        assert (0.99 - share) * least <= outcome.lower_bound <= (1 - share) * least
+
+
+@pytest.mark.parametrize("method", [BRANCH_AND_BOUND, OUTER_APPROXIMATION])
+def test_the_data_are_sharpened_as_far_as_the_gap_needs(method):
+    class Blurred(SwitchedProblem):
+        def sharpened(self, share):
+            error = share * self.response.errors[0]
+            return replace(self, response=replace(self.response, errors=(error, 0.0)))
+
+    response = replace(small_problem(1, FINE, target=HARD).response, errors=(1e-3, 0.0))
+    loose, tight = (
+        solve(Blurred(response, FINE), {"max_switches": 2}, method, gap=gap) for gap in (0.1, 1e-4)
+    )
+    assert tight.details["data_error"] < 1e-5 * tight.objective < loose.details["data_error"]
+
+
+@pytest.mark.parametrize("method", [BRANCH_AND_BOUND, OUTER_APPROXIMATION])
+def test_bounds_that_were_stored_for_other_data_are_dropped(method):
+    problem, keys = small_problem(1, FINE, target=HARD), {"max_switches": 2}
+    first = Monitor(Interrupting())
+    inflated = replace(problem, response=replace(problem.response, offset=1.0))
+    solve(inflated, keys, method, first, gap=0.0)
+    journal = Journal(states={"": through_storage(first.restored())})
+    resumed = solve(problem, keys, method, Monitor(journal))
+    assert resumed.lower_bound <= solve(problem, keys, gap=1e-6).objective
+    assert resumed.objective == pytest.approx(resumed.problem.value(resumed.control))
 
 
 def test_outer_approximation_looks_at_the_clock_in_its_dive():

@@ -1,31 +1,29 @@
 """The tracking term of a small linear system in modal form, integrated exactly in time."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jumpset.arrays import Floats
 from jumpset.control.switching.jump_model import JumpModel
+from jumpset.control.switching.piecewise import Modal, Piecewise, step_responses
 from jumpset.control.switching.schedule import directions
 from jumpset.errors import SolveError
 
-#: Real for a symmetric operator, otherwise complex.
-type Modal = NDArray[Any]
-
 _CHUNK_ENTRIES = 500_000
 #: The load changes abruptly if by this share of its size, within one of so many equal spans.
-_ABRUPT, _SPANS = 0.1, 1024
+_ABRUPT, _SPANS = 0.2, 512
+MOST_BREAKS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class ModalResponse:
     """`∫ x·weight·x / 2 + load·x dt + offset`, where `x' = -rates x + inputs (u - target)`.
 
-    `x` starts at zero. `target` is a schedule. `load` has a row for each of some equal time
-    steps, on which it is constant. Together the terms must be half the square of a norm.
+    `x` starts at zero. `target` is a schedule. Together the terms must be half the square of a
+    norm, up to the `errors` of the data.
     """
 
     horizon: float
@@ -33,8 +31,12 @@ class ModalResponse:
     inputs: Modal
     weight: Modal
     target: Floats
-    load: Modal | None = None
+    load: Piecewise | None = None
     offset: float = 0.0
+    #: The times at which the data are known to jump or kink.
+    marks: Floats = field(default_factory=lambda: np.empty(0))
+    #: Estimates of the data's error: in the tracking term itself, and in the norm of the misfit.
+    errors: tuple[float, float] = (0.0, 0.0)
 
     @property
     def switches(self) -> int:
@@ -45,10 +47,23 @@ class ModalResponse:
         """The times at which the target switches or the load changes abruptly."""
         if self.load is None:
             return np.unique(self.target)
-        starts = np.arange(0, len(self.load), max(1, len(self.load) // _SPANS))
-        felt = (np.add.reduceat(self.load, starts) @ self.inputs).real
-        abrupt = (np.abs(np.diff(felt, axis=0)) > _ABRUPT * np.abs(felt).max()).any(axis=1)
-        return np.union1d(self.target, starts[1:][abrupt] * self.horizon / len(self.load))
+        load = self.load
+        times = load.edges[:-1, None] + load.widths[:, None] * np.linspace(0, 1, 9)
+        felt = load.times(self.inputs).at(np.arange(len(times)), times).real
+        felt = felt.reshape(times.size, -1)
+        moves = np.abs(np.diff(felt, axis=0)).max(axis=1) / (np.abs(felt).max() or 1.0)
+        # The times at which the load has moved on by another share.
+        passed = np.flatnonzero(np.diff(moves.cumsum() // _ABRUPT, prepend=0))
+        starts, ends = times.ravel()[passed], times.ravel()[passed + 1]
+        quick = ends - starts < moves[passed] / _ABRUPT * self.horizon / _SPANS
+        abrupt = np.union1d(starts[quick], ends[quick])
+        found = [each[:: 1 + len(each) // MOST_BREAKS] for each in (self.marks, abrupt)]
+        return np.union1d(self.target, np.concatenate(found))
+
+    def data_error(self, tracking: float) -> float:
+        """The estimate of how far a tracking term of this size is from that of the exact data."""
+        direct, norm = self.errors
+        return direct + norm * math.sqrt(2 * tracking) + norm**2 / 2
 
     def model(self, times: Floats) -> JumpModel:
         """The tracking term of the controls that jump only at `times`, in any order."""
@@ -103,32 +118,26 @@ class ModalResponse:
     def _load_slopes(self, points: Floats) -> Floats:
         if self.load is None:
             return np.zeros((self.switches, len(points)))
-        step = self.horizon / len(self.load)
-        cell = np.minimum((points / step).astype(int), len(self.load) - 1)
-        plain, weighted = self._load_tails
-        tails = self._tail((cell + 1) * step - points, self.load[cell], plain[cell], weighted[cell])
+        load, pieces = self.load, self.load.pieces_of(points)
+        ends, (plain, weighted) = load.edges[pieces + 1], self._load_tails
+        tails = load.against(self.rates, pieces, points, ends, rising=True) + weighted[pieces]
+        rise = step_responses(self.rates, ends - points)
+        tails = tails + rise * (plain[pieces] - self.rates * weighted[pieces])
         return (tails @ self.inputs).real.T
 
     @cached_property
     def _load_tails(self) -> tuple[Modal, Modal]:
-        """The load's integral from the end of each step on: plain, and against a step response."""
+        """The load's integral from each piece's end on: plain, and against a step response."""
         assert self.load is not None
-        step = np.array([self.horizon / len(self.load)])
-        plain = step * (self.load.sum(axis=0) - np.cumsum(self.load, axis=0))
-        weighted = np.zeros_like(plain)
-        for cell in range(len(self.load) - 1, 0, -1):
-            weighted[cell - 1] = self._tail(step, self.load[cell], plain[cell], weighted[cell])[0]
+        load, pieces = self.load, np.arange(len(self.load.widths))
+        own = load.against(self.rates, pieces, load.edges[:-1], load.edges[1:], rising=True)
+        rises = step_responses(self.rates, load.widths)
+        plain, weighted = np.zeros_like(own), np.zeros_like(own)
+        for piece in pieces[:0:-1]:
+            plain[piece - 1] = plain[piece] + load.integrals[piece]
+            later = rises[piece] * (plain[piece] - self.rates * weighted[piece]) + weighted[piece]
+            weighted[piece - 1] = own[piece] + later
         return plain, weighted
-
-    def _tail(self, spans: Floats, load: Modal, plain: Modal, weighted: Modal) -> Modal:
-        rise = step_responses(self.rates, spans)
-        return _area(self.rates, spans) * load + rise * (plain - self.rates * weighted) + weighted
-
-
-def step_responses(rates: Modal, spans: Floats) -> Modal:
-    """Each mode's response to a unit jump, `spans` later."""
-    rates = np.where(rates == 0, 1e-100, rates)
-    return np.expm1(spans[..., None] * -rates) / -rates
 
 
 def _area(rates: Modal, spans: Floats) -> Modal:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from jumpset.arrays import Floats
-from jumpset.control.switching.modal_response import Modal, step_responses
+from jumpset.control.switching.piecewise import Modal, step_responses
 from jumpset.errors import SolveError
 
 NO_REDUCTION = (

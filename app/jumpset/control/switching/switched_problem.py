@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 #: Most time steps of all switches together. The dense matrices then take 134 MB each.
 MAX_UNKNOWNS = 4096
+_SLIGHT = 1e-5
 
 
 class Response(Protocol):
@@ -32,6 +33,9 @@ class Response(Protocol):
 
     def model(self, times: Floats) -> JumpModel:
         """The tracking term of the controls that jump only at `times`."""
+
+    def data_error(self, tracking: float) -> float:
+        """The estimate of how far a tracking term of this size is from that of the exact data."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,11 @@ class SwitchedProblem:
     grid: Floats
     alpha: float = 0.0
 
-    convex = True
+    @property
+    def convex(self) -> bool:
+        """Methods that know nothing of the data's error may give a bound only if it is slight."""
+        scale = float(self.response.model(np.zeros(1)).constant)
+        return self.response.data_error(scale) <= _SLIGHT * scale
 
     @cached_property
     def cells(self) -> Cells:
@@ -107,9 +115,20 @@ class SwitchedProblem:
         """An independent solve, if `response` was reduced from a larger model. Collective."""
         return None
 
+    def verify_closely(self, control: Floats, size: float) -> float | None:
+        """The tracking term by a dearer solve that resolves `size`, if affordable. Collective."""
+        return None
+
+    def sharpened(self, share: float) -> Self | None:
+        """With about `share` of the data's error, if it can be lowered. Collective."""
+        return None
+
     def details(self, control: Floats) -> dict[str, Any]:
         times = switching_times(self.by_switch(control), self.grid)
-        return {"tracking": self.tracking(control), "switching_times": times}
+        tracking = self.tracking(control)
+        error = self.response.data_error(tracking)
+        known = error if np.isfinite(error) else None
+        return {"tracking": tracking, "switching_times": times, "data_error": known}
 
     def pictures(self, control: Floats) -> Pictures:
         return {"Schedule": draw_switches(self.by_switch(control), self.grid)}

@@ -1,8 +1,9 @@
 """The problem that methods see for a parabolic model, and its full finite-element solve."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.fem.output.field_files import field_file, storable
 from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.transient.close_check import close_check
 from jumpset.fem.transient.parabolic import Parabolic
-from jumpset.fem.transient.parabolic_reduction import reduced_response
+from jumpset.fem.transient.parabolic_reduction import BEST_ACCURACY, Reduction
 from jumpset.fem.transient.parabolic_system import ParabolicSystem
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
@@ -26,7 +28,13 @@ _STORED_NUMBERS = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class ParabolicProblem(SwitchedProblem):
-    system: ParabolicSystem = field(kw_only=True)
+    reduction: Reduction = field(kw_only=True)
+    #: The relative accuracy to which the data in `response` were integrated in time.
+    accuracy: float = field(kw_only=True)
+
+    @property
+    def system(self) -> ParabolicSystem:
+        return self.reduction.system
 
     @property
     def state_dofs(self) -> int:
@@ -35,6 +43,24 @@ class ParabolicProblem(SwitchedProblem):
     @property
     def pde_seconds(self) -> float:
         return self.system.seconds
+
+    def sharpened(self, share: float) -> Self | None:
+        if self.accuracy <= BEST_ACCURACY or self.reduction.marks.blind:
+            return None
+        accuracy = max(BEST_ACCURACY, self.accuracy * share)
+        with self.system.timing():
+            response = self.reduction.response(accuracy)
+        return replace(self, response=response, accuracy=accuracy)
+
+    def verify_closely(self, control: Floats, size: float) -> float | None:
+        model, switches = self.system.model, self.by_switch(control)
+        target = padded(model.target_times or [[]] * len(switches), self.horizon)
+        changes = self.grid[1:-1][np.diff(switches).any(axis=0)]
+        edges = np.union1d(self.reduction.marks.edges, np.append(changes, target))
+        cells = self.grid.searchsorted(edges[:-1], side="right") - 1
+        with self.system.timing():
+            levels = switches[:, cells] - cell_means(target, edges)
+            return close_check(self.system, edges, levels, size)
 
     def verify(self, control: Floats, steps: int | None = None) -> Verification:
         """Piecewise constant Galerkin steps in time, and their dual weighted residual."""
@@ -49,19 +75,17 @@ class ParabolicProblem(SwitchedProblem):
             solve = system.solver(1 / step)
             states = list(self._states(means, solve, with_data=model.target is not None))
             later = np.zeros_like(states[0])
-            own, shared, estimate = 0.0, 0.0, 0.0
+            term, estimate = 0.0, 0.0
             for index in range(steps, 0, -1):
                 state, moment = states[index], (index - 0.5) * step
                 weighted, pull = system.apply(system.weight, state), system.pull(moment)
-                own += state @ (weighted / 2 + pull)
-                shared += system.constant(moment)
+                term += step * system.integrand(state, moment)
                 adjoint = solve(weighted + pull + system.apply(system.mass, later) / step, True)
                 # The residual on a step, weighted with the adjoint's linear interpolation error.
                 jump = system.apply(system.mass, state - states[index - 1])
                 estimate += float(jump @ (later - adjoint)) / 2
                 later = adjoint
-        stepped = step * (system.total(own) + shared)
-        return Verification(float(stepped), float(system.total(estimate)))
+        return Verification(term, float(system.total(estimate)))
 
     def pictures(self, control: Floats) -> Pictures:
         mean = self.system.function(np.mean(self._frames(control), axis=0))
@@ -120,5 +144,8 @@ def parabolic_problem(
     grid = model._time_grid()
     system = ParabolicSystem(model, solver)
     with system.timing():
-        response = reduced_response(system)
-    return ParabolicProblem(response, grid, float(model.alpha), system=system)
+        reduction = Reduction(system)
+        accuracy = reduction.first_accuracy
+        response = reduction.response(accuracy)
+    alpha = float(model.alpha)
+    return ParabolicProblem(response, grid, alpha, reduction=reduction, accuracy=accuracy)

@@ -1,5 +1,6 @@
 """A parabolic model after discretization in space. Vectors are NumPy arrays of owned unknowns."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,7 +42,7 @@ class ParabolicSystem:
         self.model, self._settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
         self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
-        self._time = dolfinx.fem.Constant(model.mesh, 0.0)
+        self.time = dolfinx.fem.Constant(model.mesh, 0.0)
         state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
         self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))
         conditions = dirichlet_conditions(model.mesh, self.space, model.dirichlet)
@@ -53,8 +54,11 @@ class ParabolicSystem:
         loads = [self._form("switches", switch, test) for switch in model.switches]
         self.inputs = np.array([self._varying(load)(0.0) for load in loads])
         self.source: Callable[[float], Floats] = lambda _: np.zeros(self.inputs.shape[1])
+        #: The forms that may depend on `time`.
+        self.data: list[ufl.Form] = []
         if model.source is not None:
-            self.source = self._varying(self._form("source", model.source, self._time, test))
+            self.data.append(self._form("source", model.source, self.time, test))
+            self.source = self._varying(self.data[0])
 
         def misfit(y: Any, t: Any) -> ufl.Form:
             if model.target is None:
@@ -64,18 +68,23 @@ class ParabolicSystem:
                 y - (ufl.as_tensor(target) if isinstance(target, list | tuple) else target)
             )
 
-        tracking = 0.5 * self._form("norm` or `target", misfit, state, self._time)
+        tracking = 0.5 * self._form("norm` or `target", misfit, state, self.time)
         if degree_in(tracking, [state]) != 2:
             raise InputError("The model's `norm` must be quadratic, such as error**2 * dx.")
         pull = expand_derivatives(ufl.derivative(tracking, state, test))
         self.weight = self._matrix(pull, state)
-        self.pull, self.constant = self._varying(pull), self._varying(tracking)
+        self.pull = self._varying(pull)
+        self.data.append(tracking)
+        self._state, self._tracking = state, compile_form(tracking, model.mesh)
 
         start = dolfinx.fem.Function(self.space)
         interpolate(start, model.initial, "The model's `initial`")
         for condition in conditions:
             condition.set(start.x.array)
         self.initial = start.x.petsc_vec.array.copy()
+        #: 0 for the unknowns that a Dirichlet condition fixes, and 1 for the others.
+        self.free = np.ones(len(self.initial))
+        self.free[self._fixed] = 0.0
 
     @property
     def unknowns(self) -> int:
@@ -98,6 +107,39 @@ class ParabolicSystem:
         self._in.x.petsc_vec.array[:] = vector
         matrix.mult(self._in.x.petsc_vec, self._out.x.petsc_vec)
         return self._out.x.petsc_vec.array.copy()
+
+    def images(self, matrix: PETSc.Mat, basis: Floats) -> Floats:
+        return np.array([self.apply(matrix, row) for row in basis])
+
+    def projected(self, matrix: PETSc.Mat, basis: Floats) -> Floats:
+        return self.total(basis @ self.images(matrix, basis).T)
+
+    def eigen(self, gram: Floats) -> tuple[Floats, Floats]:
+        """Ascending eigenvalues and their vectors, the same on all ranks."""
+        return self.team.on_root(lambda: np.linalg.eigh(gram))
+
+    def extended(self, basis: Floats, vector: Floats) -> Floats:
+        """Rows that are orthonormal for `mass`, with the part of `vector` that is new, if any."""
+        squares = []
+        for _ in range(3):
+            image = self.apply(self.mass, vector)
+            products = self.total(np.append(basis @ image, vector @ image))
+            squares.append(products[-1])
+            vector = vector - products[:-1] @ basis
+        if squares[0] < 0:
+            raise InputError("The model's `mass` must be symmetric and positive.")
+        if squares[-1] <= 1e-22 * squares[0]:
+            return basis
+        return np.vstack([basis, vector / math.sqrt(squares[-1])])
+
+    def integrand(self, state: Floats, moment: float) -> float:
+        """Half the squared misfit. Unlike the sum of its three terms, it does not cancel."""
+        self.time.value = moment
+        self._state.x.array[: len(state)] = state
+        self._state.x.scatter_forward()
+        value = assemble_number(self._tracking, "tracking term")
+        self._state.x.array[:] = 0.0
+        return value
 
     def solver(self, shift: float) -> Callable[..., Floats]:
         """`solve(load, transpose=False)` for `shift * mass + operator` and zero boundary values."""
@@ -141,17 +183,15 @@ class ParabolicSystem:
         matrix.assemble()
         return matrix
 
-    def _varying(self, form: ufl.Form) -> Callable[[float], Any]:
-        """The vector or number of `form` at a zero state, as a function of time."""
+    def _varying(self, form: ufl.Form) -> Callable[[float], Floats]:
+        """The vector of `form` at a zero state, as a function of time."""
         compiled = compile_form(form, self.model.mesh)
 
-        def assembled(moment: float) -> Any:
-            self._time.value = moment
-            if form.arguments():
-                return assemble_into(self._out.x.petsc_vec, compiled).copy()
-            return assemble_number(compiled, "tracking term")
+        def assembled(moment: float) -> Floats:
+            self.time.value = moment
+            return assemble_into(self._out.x.petsc_vec, compiled).copy()
 
-        if any(constant is self._time for constant in form.constants()):
+        if any(constant is self.time for constant in form.constants()):
             return assembled
         steady = assembled(0.0)
         return lambda _: steady

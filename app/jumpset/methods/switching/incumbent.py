@@ -1,4 +1,4 @@
-"""The best feasible schedule so far, the heuristics that find one, and the result it becomes."""
+"""The best feasible schedule so far, and the heuristics that find one."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.switching.schedule import cell_means, directions, listed, padded
 from jumpset.control.switching.switched_problem import SwitchedProblem
-from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.integer import milp
 from jumpset.integer.switching.fixings import Fixings
@@ -17,7 +16,7 @@ from jumpset.integer.switching.joint import joint_paths
 from jumpset.integer.switching.paths import Lattice
 from jumpset.integer.switching.rules import Rules
 from jumpset.methods.monitor import Monitor
-from jumpset.methods.outcome import Outcome
+from jumpset.methods.outcome import checked_bound
 from jumpset.methods.switching.polish import SHORTEST_PHASE, polished
 from jumpset.methods.switching.settings import BoundSettings, SwitchSettings
 from jumpset.methods.switching.time_grid import Level
@@ -30,11 +29,8 @@ _LARGEST_SCALE = 1e4
 #: ...unless what is negligible would then drown in the rounding errors of their responses.
 _LEAST_SCALE = 1e-6
 _CONVENTIONS = "Every switch starts off, and a switching that does not happen counts at the end."
-_DROWNED = (
-    "The control is feasible, but its tracking term is so small beside what the switches can do "
-    "that rounding errors hide the gap. Unless it meets the target, check the switches' units "
-    "and the operator's sign."
-)
+#: The share of the gap that the error of the data in time may use before they are integrated anew.
+_DATA_SHARE = 0.05
 
 
 def with_rules(problem: Problem, control: SwitchSettings) -> tuple[SwitchedProblem, Rules]:
@@ -63,6 +59,7 @@ class Incumbent:
     def __post_init__(self) -> None:
         switches = len(self.rules.most)
         self.constant = self.problem.alpha * switches * self.rules.horizon / 8
+        self._can_sharpen = True
         ends = self.problem.response.model(np.zeros(1))
         # The size of the tracking term when nothing, or everything, is switched on.
         size = float(ends.constant + ends.gram.trace() / 2) or 1.0
@@ -74,17 +71,41 @@ class Incumbent:
         return self.tracking + self.constant
 
     @property
-    def tolerance(self) -> float:
-        """A bound that comes this close to `tracking` meets the gap."""
-        return self._tolerance_at(self.scale)
+    def data_error(self) -> float:
+        return self.problem.response.data_error(self.tracking) if self.times else 0.0
 
-    def _tolerance_at(self, scale: float) -> float:
-        gap = self.settings.gap
+    @property
+    def negligible(self) -> float:
+        return _NEGLIGIBLE * self.scale
+
+    @property
+    def tolerance(self) -> float:
+        """A bound that comes this close to `tracking` meets the gap, if the data allow."""
+        allowed = self.allowed()
+        return allowed - self.data_error if self.data_error < 0.9 * allowed else allowed
+
+    def allowed(self, fairly: bool = False) -> float:
+        """The gap as a difference. `fairly` makes no concession to rounding errors."""
+        gap, scale = self.settings.gap, self._fair_scale if fairly else self.scale
         return max(self.objective * gap / (1 + gap), _NEGLIGIBLE * scale)
 
     @property
     def cutoff(self) -> float:
         return self.tracking - self.tolerance
+
+    def sharpen(self) -> bool:
+        """Integrate the data more accurately if the gap needs it. True if `problem` changed."""
+        error, wanted = self.data_error, _DATA_SHARE * self.allowed()
+        if not self._can_sharpen or error <= wanted:
+            return False
+        sharper = self.problem.sharpened(min(0.01, wanted / error / 10))
+        self._can_sharpen = sharper is not None
+        if sharper is None or not sharper.response.data_error(self.tracking) < error / 2:
+            self._can_sharpen = False
+            return False
+        self.problem = sharper
+        self.tracking = self._tracking_of(self.times)
+        return True
 
     def begin(self, level: Level, start: Floats | None) -> None:
         """Find a first feasible schedule, or refuse the constraints."""
@@ -124,8 +145,7 @@ class Incumbent:
         for shortest in (SHORTEST_PHASE * horizon, 0.0):
             times = listed(schedule, horizon, shortest)
             if self.rules.violation(times) is None:
-                problem, control = self._discrete(times, np.array([0.0, horizon]))
-                if (tracking := problem.tracking(control)) >= self.tracking:
+                if (tracking := self._tracking_of(times)) >= self.tracking:
                     return False
                 self.times, self.tracking = times, tracking
                 return True
@@ -154,59 +174,35 @@ class Incumbent:
         return self.monitor.team.on_root(lambda: milp.solve(program, solver, time_limit=limit))
 
     def state(self) -> dict[str, Any]:
-        return {"times": self.times, "tracking": self.tracking}
+        error = self.data_error if self.data_error < np.inf else None
+        return {"times": self.times, "tracking": self.tracking, "data_error": error}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.times, self.tracking = state["times"], state["tracking"]
+    def restore(self, state: dict[str, Any]) -> bool:
+        """False if the data were integrated otherwise then, so that stored bounds are void."""
+        self.times, self.tracking = state["times"], self._tracking_of(state["times"])
+        while self.sharpen():
+            pass
+        error = state.get("data_error") or 0.0
+        if error > max(2 * self.data_error, _DATA_SHARE * self.allowed()):
+            return False
+        if abs(self.tracking - state["tracking"]) > error + self.negligible / 1000:
+            return False
+        self.tracking = state["tracking"]
+        return True
 
-    def reported(self, bound: float) -> float:
-        """A bound on the tracking term as one on the objective."""
-        return float(min(bound, self.tracking) + self.constant)
+    def exact_bound(self, bound: float) -> float:
+        """A bound on the tracking term, as one on the objective for the exact data."""
+        return float(max(bound - self.data_error, min(bound, 0.0)) + self.constant)
 
-    def outcome(
-        self,
-        grid: Floats,
-        status: str,
-        message: str,
-        iterations: int,
-        bounds: tuple[float, float],
-        details: dict[str, Any],
-        pictures: Pictures,
-    ) -> Outcome:
-        """`bounds` hold for free switching times, and for those on the problem's own grid."""
-        problem, control = self._discrete(self.times, grid)
-        lower_bound, grid_bound = map(self.reported, bounds)
-        gap = (self.objective - lower_bound) / lower_bound if lower_bound > 0 else None
-        details = details | problem.details(control) | {"grid_bound": grid_bound, "gap": gap}
-        fair_cutoff = self.tracking - self._tolerance_at(self._fair_scale)
-        if status == "gap_reached" and bounds[0] < fair_cutoff:
-            status, message = "stalled", _DROWNED
-        if self.free_times:
-            message += " The lower bound rests on an estimate between the grid's points."
-        error_estimate = None
-        # A batch queue kills soon after its warning, so an interrupted run must end quickly.
-        if status != "interrupted" and (check := problem.verify(control)) is not None:
-            verified = check.stepped + check.estimate
-            details |= {"verified_tracking": verified, "time_error_estimate": check.estimate}
-            error_estimate = abs(verified - self.tracking)
-            if error_estimate > 2 * abs(check.estimate) + 0.01 * self.tracking + 1e-3 * self.scale:
-                message += " A full finite-element solve disagrees: see `verified_tracking`."
-                status = "unverified" if status in ("gap_reached", "converged") else status
-        return Outcome(
-            control,
-            status,
-            message,
-            self.objective,
-            self.tracking,
-            iterations,
-            lower_bound,
-            error_estimate,
-            details,
-            problem,
-            pictures,
-        )
+    def checked(self, bound: float) -> tuple[float | None, str]:
+        """`exact_bound`, or None and the reason if the best schedule disproves it."""
+        return checked_bound(self.exact_bound(bound), self.objective, self.scale)
 
-    def _discrete(self, times: list[list[float]], grid: Floats) -> tuple[SwitchedProblem, Floats]:
+    def _tracking_of(self, times: list[list[float]]) -> float:
+        problem, control = self.discrete(times, np.array([0.0, self.rules.horizon]))
+        return problem.tracking(control)
+
+    def discrete(self, times: list[list[float]], grid: Floats) -> tuple[SwitchedProblem, Floats]:
         """The problem on a grid that holds the switching times, and their control."""
         schedule = padded(times, self.rules.horizon)
         needed = np.union1d(schedule, grid[[0, -1]])

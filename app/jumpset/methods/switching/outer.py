@@ -11,6 +11,7 @@ from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.separation import Separator
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
+from jumpset.methods.switching.claims import outcome
 from jumpset.methods.switching.incumbent import Incumbent, with_rules
 from jumpset.methods.switching.nodes import dive
 from jumpset.methods.switching.settings import OuterSettings, SwitchSettings
@@ -43,14 +44,14 @@ def outer_approximation(
     separate = separator.naive if settings.relaxation == "naive" else separator.tailored
     shape = (len(rules.most), len(level.grid) - 1)
 
+    cutting, values = Cutting.without_cuts(shape[0] * shape[1]), []
+    bounds = (-level.excess, -level.excess)
     if (state := monitor.restored()) is None:
         best.begin(level, start)
-        cutting, values = Cutting.without_cuts(shape[0] * shape[1]), []
-        bounds = (-level.excess, -level.excess)
-    else:
-        best.restore(state)
+    elif best.restore(state) and len(state["control"]) == len(cutting.control):
         cutting = Cutting(**{name: state[name] for name in Cutting.__dataclass_fields__})
         values, bounds = list(state["values"]), tuple(state["both_bounds"])
+    level = replace(level, problem=best.problem).on_grid(level.grid)
     box = separator.paths.implied() if settings.relaxation == "tailored" else None
     box = box or (np.zeros(shape), np.ones(shape))
 
@@ -67,6 +68,10 @@ def outer_approximation(
             relaxed = cutting.control.reshape(shape)
             if not values:
                 best.round(level, relaxed)
+        if best.sharpen():
+            level = replace(level, problem=best.problem).on_grid(level.grid)
+            values, bounds = [], (-level.excess, -level.excess)
+            continue
         bound = cutting.bound - level.excess
         free = bound - level.allowance(relaxed, separator.paths)
         bounds = (max(bounds[0], free), max(bounds[1], bound))
@@ -74,7 +79,7 @@ def outer_approximation(
         status = monitor.advance(
             vars(cutting) | best.state() | {"values": values, "both_bounds": list(bounds)},
             best.objective,
-            lower_bound=best.reported(bounds[0]),
+            lower_bound=best.checked(bounds[0])[0],
             cuts=len(cutting.bounds),
         )
 
@@ -90,7 +95,7 @@ def outer_approximation(
     }
     pictures = {"Relaxed control": draw_switches(relaxed, level.grid)}
     message = _MESSAGES[status]
-    return best.outcome(level.grid, status, message, len(values), bounds, details, pictures)
+    return outcome(best, level.grid, status, message, len(values), bounds, details, pictures)
 
 
 def _ending(

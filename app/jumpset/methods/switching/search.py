@@ -11,6 +11,7 @@ from jumpset.arrays import Floats
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome
+from jumpset.methods.switching.claims import outcome
 from jumpset.methods.switching.incumbent import Incumbent, with_rules
 from jumpset.methods.switching.nodes import Relaxed, beside_jumps, by_cutting, by_mixing
 from jumpset.methods.switching.settings import SearchSettings, SwitchSettings
@@ -49,7 +50,6 @@ def branch_and_bound(
     else:
         search.restore(state)
 
-    tree = search.tree
     status, next_report = None, 0
     while status is None:
         with monitor.timing("subproblem"):
@@ -59,7 +59,7 @@ def branch_and_bound(
             stop = monitor.advance(
                 search.state,
                 best.objective,
-                lower_bound=best.reported(tree.bound),
+                lower_bound=best.checked(search.tree.bound)[0],
                 nodes=search.nodes,
                 time_steps=len(search.level.grid) - 1,
             )
@@ -67,10 +67,10 @@ def branch_and_bound(
             stop = monitor.stop_reason()
         status = status or stop
 
-    grid = search.level.grid
+    grid, tree = search.level.grid, search.tree
     details = {"nodes": search.nodes, "time_steps": len(grid) - 1}
     bounds, pictures = (tree.bound, tree.grid_bound), {"Time grid": _draw_grid(grid, best.times)}
-    return best.outcome(grid, status, _MESSAGES[status], search.nodes, bounds, details, pictures)
+    return outcome(best, grid, status, _MESSAGES[status], search.nodes, bounds, details, pictures)
 
 
 class _Search:
@@ -88,12 +88,19 @@ class _Search:
         return self.tree.state() | self.best.state() | own
 
     def restore(self, state: State) -> None:
-        self.best.restore(state)
-        self.tree, self.nodes = Tree.restored(state), state["nodes"]
-        self._move_to(self.level.on_grid(state["grid"]))
+        self.nodes = state["nodes"]
+        if self.best.restore(state):
+            self.tree = Tree.restored(state)
+            if not self.level.free_times:
+                # Older checkpoints keep no bound for the leaves that were offered.
+                self.tree.close(Node(*2 * [self.best.tracking], Fixings.root(self.level.rules)))
+        self._move_to(replace(self.level, problem=self.best.problem).on_grid(state["grid"]))
 
     def step(self) -> str | None:
         """Treat one node or refine the grid. Returns the status if the search is over."""
+        if self.best.sharpen():
+            self.tree = Tree([Node(0.0, 0.0, Fixings.root(self.level.rules))])
+            self._move_to(replace(self.level, problem=self.best.problem).on_grid(self.level.grid))
         tree, cutoff = self.tree, self.best.cutoff
         if tree.bound >= cutoff:
             return "gap_reached"
@@ -141,7 +148,9 @@ class _Search:
             if not relaxed.children:
                 self._need += beside_jumps(relaxed.control)
             self.tree.parked.append(node)
-        # Otherwise the node holds one schedule, which has been offered.
+        else:
+            # The node holds one schedule, which has been offered and so is no better.
+            self.tree.close(Node(best.tracking, best.tracking, node.fixings))
 
     def _refine(self) -> None:
         finer = self.level.refined(self._need)
