@@ -29,7 +29,7 @@ def gauss(count: int) -> tuple[Floats, Floats]:
 
 
 def _legendre(shares: Floats) -> Floats:
-    return legendre.legvander(2 * shares - 1, ORDER - 1)
+    return np.asarray(legendre.legvander(2 * shares - 1, ORDER - 1), float)
 
 
 NODES, WEIGHTS = gauss(ORDER)

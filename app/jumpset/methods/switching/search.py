@@ -93,7 +93,8 @@ class _Search:
             self.tree = Tree.restored(state)
             if not self.level.free_times:
                 # Older checkpoints keep no bound for the leaves that were offered.
-                self.tree.close(Node(*2 * [self.best.tracking], Fixings.root(self.level.rules)))
+                least = self.best.tracking
+                self.tree.close(Node(least, least, Fixings.root(self.level.rules)))
         self._move_to(replace(self.level, problem=self.best.problem).on_grid(state["grid"]))
 
     def step(self) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats
+from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import SolveError
 from jumpset.problem import Problem
 from jumpset.study.inputs.run_file import Tables, flattened, is_file_key
@@ -17,6 +18,8 @@ from jumpset.study.stored.storage import plain
 # move, or be reworded by a later release.
 _FREE_KEYS = ("method.time_limit", "solver.", "output.", "model.file", "control.start")
 _SAME_OBJECTIVE = 1e-6
+# Checkpoints without `integrated` sampled the data of switches in time, to this accuracy.
+_SAME_IF_SAMPLED = 0.05
 
 
 def identify(settings: Tables, problem: Problem, values: Floats) -> dict[str, Any]:
@@ -31,7 +34,8 @@ def identify(settings: Tables, problem: Problem, values: Floats) -> dict[str, An
         for key, value in flattened(plain(settings)).items()
         if not key.startswith(_FREE_KEYS)
     }
-    return {"settings": keys, "control_cells": count, "probe": probe}
+    own = {"integrated": True} if isinstance(problem, SwitchedProblem) else {}
+    return {"settings": keys, "control_cells": count, "probe": probe} | own
 
 
 def differences(stored: dict[str, Any], current: dict[str, Any], given: Tables) -> list[str]:
@@ -51,9 +55,9 @@ def differences(stored: dict[str, Any], current: dict[str, Any], given: Tables) 
     if stored["control_cells"] != current["control_cells"]:
         return [f"it had {stored['control_cells']} control cells, not {current['control_cells']}"]
     before, now = stored["probe"], current["probe"]
-    if before != now and (
-        None in (before, now) or not math.isclose(before, now, rel_tol=_SAME_OBJECTIVE)
-    ):
+    sampled = "integrated" in current and "integrated" not in stored
+    same = _SAME_IF_SAMPLED if sampled else _SAME_OBJECTIVE
+    if before != now and (None in (before, now) or not math.isclose(before, now, rel_tol=same)):
         return [
             f"model.file or its data changed: a test control's objective was {before}, not {now}"
         ]
