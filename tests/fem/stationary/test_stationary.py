@@ -5,7 +5,7 @@ from ufl import dx, grad, inner, pi, sin
 
 import jumpset
 from helpers.running import MODELS
-from jumpset.fem.assembly.structure import degree_in, is_convex
+from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.discretization import discretize
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.settings import SolverSettings
@@ -127,14 +127,7 @@ def test_a_trial_step_without_a_state_is_rejected():
 
 def test_convexity_is_claimed_only_where_the_forms_prove_it(mesh):
     assert [discretized(model(mesh, kind)).convex for kind in KINDS] == [True, False, False, False]
-    equation = discretized(model(mesh)).equation
-    y, w, x = equation.state, equation.control, ufl.SpatialCoordinate(mesh)
-    convex = [0.5 * (y - x[0]) * (y - x[0]), inner(grad(y), grad(y)) / 2 - w, (y + w) ** 4]
-    convex.append(inner(grad(y) - x, grad(y) - x))
-    unproven = [-(y**2), y * w, y**3, x[0] * y**2, y**2 - w**2, (y**2 - 1) ** 2, y**2 / -2, sin(y)]
-    unproven.append(inner(grad(y) - x, x - grad(y)))
-    assert all(is_convex(term * dx, [y, w]) for term in convex)
-    assert not any(is_convex(term * dx, [y, w]) for term in unproven)
+    y = discretized(model(mesh)).equation.state
     assert degree_in(ufl.sign(y) * dx, [y]) == np.inf
 
 

@@ -7,23 +7,19 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx.fem import IntegralType
 from petsc4py import PETSc
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.cleanup import watch
 from jumpset.fem.assembly.form_cache import compiled
-from jumpset.fem.meshes.mesh import Group, Mesh, find_group
-
-INTEGRAL_TYPES = {
-    "cell": IntegralType.cell,
-    "exterior_facet": IntegralType.exterior_facet,
-    "interior_facet": IntegralType.interior_facet,
-}
+from jumpset.fem.meshes.integration_domains import Domains, GroupDomains, integration_domain
+from jumpset.fem.meshes.mesh import Group, Mesh, check_facets, find_group
 
 
 def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
     """Compile `form`, reading numbered measures such as `ds(3)` as the mesh's groups."""
+    watch(form, mesh)
     attached = _attach_groups(form, mesh)
     return compiled(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
 
@@ -49,11 +45,15 @@ def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
     """Number the subdomains afresh: DOLFINx reads all numbers of a kind in one set of tags."""
     integrals: list[ufl.Integral] = []
     for kind in {integral.integral_type(): None for integral in form.integrals()}:
-        domains, numbers = _Domains(), dict[tuple[int, int], int]()
+        domains, numbers = Domains(), dict[tuple[int, int | None], int]()
         for part in form.integrals_by_type(kind):
             tags, own = part.subdomain_data(), part.subdomain_id()
-            if not isinstance(own, str):
-                keys = [(id(tags), int(number)) for number in np.atleast_1d(own)]
+            if isinstance(tags, GroupDomains):
+                tags = None
+            # Left to itself, DOLFINx takes the side "+" from the order of the local cells.
+            if not isinstance(own, str) or kind == "interior_facet":
+                listed = [None] if isinstance(own, str) else np.atleast_1d(own).tolist()
+                keys = [(id(tags), number) for number in listed]
                 for key in keys:
                     if key not in numbers:
                         numbers[key] = len(domains)
@@ -63,40 +63,21 @@ def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-class _Domains(list[tuple[int, np.ndarray]]):
-    """Integration entities by group number. Unlike mesh tags, groups may overlap."""
+def _domain(mesh: Mesh, kind: str, tags: Any, number: int | None) -> np.ndarray:
+    """What to integrate over for `number`, of a measure's own `tags` or else of the groups.
 
-    def ufl_id(self) -> int:
-        return id(self)
-
-
-def _domain(mesh: Mesh, kind: str, tags: Any, number: int) -> np.ndarray:
-    """What to integrate over for `number`, of a measure's own `tags` or else of the groups."""
-    if isinstance(tags, list | tuple):
+    None stands for everywhere.
+    """
+    dim = mesh.topology.dim - (kind != "cell")
+    if number is None:
+        entities = np.arange(mesh.topology.index_map(dim).size_local)
+    elif isinstance(tags, list | tuple):
         return dict(tags).get(number, np.empty(0, dtype=np.int32))
-    topology = mesh.topology
-    dim = topology.dim if kind == "cell" else topology.dim - 1
-    group = find_group(mesh, number, dim) if tags is None else _tagged(mesh, tags, number, dim)
-    entities = np.sort(group.entities).astype(np.int32)
-    topology.create_connectivity(topology.dim, dim)
-    if kind != "cell":
-        owned = entities[entities < topology.index_map(dim).size_local]
-        outside = np.intersect1d(owned, dolfinx.mesh.exterior_facet_indices(topology))
-        all_facets, on_boundary = mesh.comm.allreduce(np.array([len(owned), len(outside)]))
-        if kind == "exterior_facet":
-            entities = outside
-            if on_boundary == 0:
-                raise InputError(
-                    f"The group {group} lies inside the domain, "
-                    f"where `ds` integrates nothing. Use ufl.dS({number})."
-                )
-        elif on_boundary == all_facets:
-            raise InputError(
-                f"The group {group} lies on the boundary, where `dS` integrates nothing. "
-                f"Use ufl.ds({number}). If it should lie inside, the mesh's parts do not share "
-                "their nodes there: join them, in Gmsh with BooleanFragments."
-            )
-    return dolfinx.fem.compute_integration_domains(INTEGRAL_TYPES[kind], topology, entities)
+    else:
+        group = find_group(mesh, number, dim) if tags is None else _tagged(mesh, tags, number, dim)
+        check_facets(mesh, kind, group)
+        entities = group.entities
+    return integration_domain(mesh, kind, entities, mesh._regions)
 
 
 def _tagged(mesh: Mesh, tags: dolfinx.mesh.MeshTags, number: int, dim: int) -> Group:

@@ -1,10 +1,9 @@
-"""Linear solves with PETSc: choosing a solver, reusing its work and checking its answer."""
+"""Linear solves with PETSc: reusing a solver's work and checking its answer."""
 
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
@@ -12,44 +11,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.components import Components
+from jumpset.fem.assembly.strategies import attach_rigid_motions, strategies
 from jumpset.settings import SolverSettings
 
-# By the mesh's dimension: the most unknowns that "auto" factorizes first, and as a last resort.
-DIRECT_UP_TO = {1: math.inf, 2: 1_500_000, 3: 80_000}
-_DIRECT_FALLBACK_UP_TO = {1: math.inf, 2: 5_000_000, 3: 400_000}
-# A converged solve leaves far less than this share of the right-hand side. A singular one does not.
-_LARGEST_RESIDUAL = 1e-5
+# A solve that leaves at most this share of the right-hand side needs no further check.
+_SMALL_RESIDUAL = 1e-5
+# Otherwise, solving for the residual must change the solution by less than this share of it. For
+# a singular operator the change is as large as the solution.
+_LARGEST_ERROR = 1e-3
+# The residual of each component, against the terms that it sums, after an iterative solve.
+_BALANCED = 1e-9
+_CORRECTION_TOLERANCE = 1e-5
 _prefixes = (f"jumpset{number}_" for number in itertools.count())
-
-
-@dataclass(frozen=True)
-class _Strategy:
-    options: Mapping[str, Any]
-    #: Krylov iterations that cost as much as a new factorization; 0 never reuses an old one.
-    patience: int = 0
-    needs_symmetry: bool = False
-    #: Elimination without pivoting can lose digits without failing.
-    checks_backward_error: bool = False
-
-
-_LU = {"ksp_type": "preonly", "pc_type": "lu"}
-# Serial 2D solves are five times faster with PETSc's own factors than with those of MUMPS.
-_PLAIN_LU = _Strategy(_LU | {"pc_factor_mat_ordering_type": "metisnd"}, 36, False, True)
-# The ordering that MUMPS picks by itself is a hundred times slower on crossed meshes.
-_MUMPS = _LU | {
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_7": 5,
-    "mat_mumps_icntl_14": 50,
-}
-_GAMG = {"pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 400}
-_MULTIGRID = [
-    _Strategy(_GAMG | {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}, needs_symmetry=True),
-    _Strategy(
-        _GAMG
-        | {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 60}
-        | {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-    ),
-]
 
 
 @contextmanager
@@ -82,8 +56,11 @@ class LinearSolver:
         self, matrix: PETSc.Mat, space: dolfinx.fem.FunctionSpace, settings: SolverSettings
     ) -> None:
         self._matrix, self._space, self._settings = matrix, space, settings
-        self._strategies = _strategies(space, matrix.getSize()[0], settings)
+        self._strategies = strategies(space, matrix.getSize()[0], settings)
         self._residual = matrix.createVecLeft()
+        unknowns = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+        has_components = space.num_sub_spaces > 1 and matrix.getSize()[0] == unknowns
+        self._components = Components(space) if has_components else None
         self._ksp: PETSc.KSP | None = None
         self._position = 0
         self._transposed: LinearSolver | None = None
@@ -123,8 +100,9 @@ class LinearSolver:
         # Another control may give a matrix that the first strategy can solve again.
         self._ksp, self._position = None, 0
         raise SolveError(
-            f"A linear solve failed: {failure}. The operator may be singular: check the boundary "
-            'conditions and coefficients. Otherwise try solver.linear = "direct" or solver.petsc.'
+            f"A linear solve failed: {failure}. The operator may be singular, or too nearly so "
+            "for double precision: check the boundary conditions and coefficients. "
+            'Otherwise try solver.linear = "direct" or solver.petsc.'
         )
 
     def _attempt(
@@ -137,7 +115,7 @@ class LinearSolver:
             self._position = position
             self._ksp = PETSc.KSP().create(self._matrix.comm)
             if strategy.options["pc_type"] == "gamg":
-                _attach_rigid_motions(self._matrix, self._space)
+                attach_rigid_motions(self._matrix, self._space)
             setting_up = configured(self._ksp, strategy.options, self._settings.linear_options)
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.setOperators(self._matrix)
@@ -150,7 +128,13 @@ class LinearSolver:
             return _petsc_reason(error)
         if (reason := self._ksp.getConvergedReason()) < 0:
             return f"PETSc reports {reason_name(PETSc.KSP.ConvergedReason, reason)}"
-        return self._fault(rhs, solution, transpose, strategy.checks_backward_error)
+        if self._ksp.getType() != "preonly" and "ksp_rtol" not in self._settings.linear_options:
+            # The iteration stops when the largest component is solved. Go on for the others.
+            for _ in range(4):
+                if self._is_balanced(rhs, solution, transpose, _BALANCED):
+                    break
+                self._refine(self._ksp, rhs, solution, transpose)
+        return self._fault(self._ksp, rhs, solution, transpose, strategy.checks_backward_error)
 
     def _solve_with_old_factors(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
         """A step changes few entries, so the last factors precondition the new matrix well."""
@@ -166,26 +150,67 @@ class LinearSolver:
         (krylov.solveTranspose if transpose else krylov.solve)(rhs, solution)
         converged = krylov.getConvergedReason() > 0
         self._worn = krylov.getIterationNumber() > patience // 3
+        solved = (
+            converged
+            and self._is_balanced(rhs, solution, transpose, _BALANCED / 100)
+            and self._fault(krylov, rhs, solution, transpose, False) is None
+        )
         krylov.destroy()
-        return converged and self._fault(rhs, solution, transpose, False) is None
+        return solved
 
     def _fault(
-        self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool, check_backward_error: bool
+        self,
+        ksp: PETSc.KSP,
+        rhs: PETSc.Vec,
+        solution: PETSc.Vec,
+        transpose: bool,
+        check_backward_error: bool,
     ) -> str | None:
         residual = self._residual_norm(rhs, solution, transpose)
         if not math.isfinite(residual):
             return "its solution is not finite"
-        allowed = _LARGEST_RESIDUAL
-        if "ksp_rtol" in self._settings.linear_options:
-            allowed = max(allowed, 100 * float(self._settings.linear_options["ksp_rtol"]))
-        if residual > allowed * rhs.norm():
-            return f"it left a relative residual of {residual / rhs.norm():.1e}"
         if check_backward_error:
             if self._norm is None:
                 self._norm = self._matrix.norm(PETSc.NormType.INFINITY)
             if residual > 1e-13 * self._norm * solution.norm():
                 return "elimination without pivoting was unstable"
+        asked = float(self._settings.linear_options.get("ksp_rtol", 0))
+        if residual <= max(_SMALL_RESIDUAL, 100 * asked) * rhs.norm():
+            return None
+        # Rounding alone leaves a large residual if the system is ill-conditioned. Twice, since
+        # a singular one may pass once by chance.
+        for _ in range(2):
+            if not (error := self._refine(ksp, rhs, solution, transpose)) <= _LARGEST_ERROR:
+                return (
+                    f"it left a relative residual of {residual / rhs.norm():.1e}, "
+                    f"and a relative error of about {error:.0e}"
+                )
         return None
+
+    def _refine(
+        self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool
+    ) -> float:
+        """Solve for the residual and correct `solution`; returns the relative change."""
+        self._residual_norm(rhs, solution, transpose)
+        error, size = solution.duplicate(), solution.norm()
+        error.zeroEntries()
+        tolerance = ksp.rtol
+        ksp.rtol = max(tolerance, _CORRECTION_TOLERANCE)
+        (ksp.solveTranspose if transpose else ksp.solve)(self._residual, error)
+        ksp.rtol = tolerance
+        if ksp.getConvergedReason() < 0 or size == 0:
+            return math.inf
+        solution.axpy(-1.0, error)
+        return error.norm() / size
+
+    def _is_balanced(
+        self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool, tolerance: float
+    ) -> bool:
+        if (components := self._components) is None:
+            return True
+        self._residual_norm(rhs, solution, transpose)
+        sizes = components.term_sizes(self._matrix, solution, transpose) + components.norms(rhs)
+        return bool(np.all(components.norms(self._residual) <= tolerance * sizes))
 
     def _residual_norm(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> float:
         multiply = self._matrix.multTranspose if transpose else self._matrix.mult
@@ -219,43 +244,6 @@ class LinearSolver:
 def reason_name(reasons: type, code: int) -> str:
     names = [name for name, value in vars(reasons).items() if value == code]
     return max(names, key=len, default=str(code))
-
-
-def _strategies(
-    space: dolfinx.fem.FunctionSpace, unknowns: int, settings: SolverSettings
-) -> list[_Strategy]:
-    """What to try, in order. A user's own options get no fallback."""
-    dimension = space.mesh.topology.dim
-    direct = [_Strategy(_MUMPS, patience=24 if dimension == 3 else 0)]
-    own = settings.linear_options
-    factorize = settings.linear == "direct" or (
-        settings.linear == "auto" and unknowns <= DIRECT_UP_TO[dimension]
-    )
-    if own:
-        if "pc_type" not in own:
-            base = direct[0].options if factorize else _MULTIGRID[1].options
-        elif own["pc_type"] in ("lu", "cholesky"):
-            base = _MUMPS
-        else:
-            base = {"ksp_rtol": _GAMG["ksp_rtol"]}
-        return [_Strategy({**base, **own})]
-    if space.mesh.comm.size == 1 and dimension < 3:
-        direct.insert(0, _PLAIN_LU)
-    if factorize:
-        return direct
-    affordable = settings.linear == "auto" and unknowns <= _DIRECT_FALLBACK_UP_TO[dimension]
-    return _MULTIGRID + (direct if affordable else [])
-
-
-def _attach_rigid_motions(matrix: PETSc.Mat, space: dolfinx.fem.FunctionSpace) -> None:
-    """Multigrid for a displacement converges well only if coarse levels can rotate."""
-    dimension = space.mesh.geometry.dim
-    if dimension > 1 and space.value_shape == (dimension,):
-        points = matrix.createVecRight()
-        owned = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
-        if points.getSize() == space.dofmap.index_map.size_global * dimension:
-            points.array[:] = owned.ravel()
-            matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
 
 
 def _petsc_reason(error: PETSc.Error) -> str:

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Collection
-from functools import cache
 
 import ufl
 from ufl import classes as node
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.renumbering import renumber_indices
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_terminals, unique_post_traversal
 
 _LINEAR = (
     node.Sum,
@@ -34,34 +32,15 @@ def degree_in(form: ufl.Form | node.Expr, variables: Collection[node.Coefficient
     return _degree(expanded, variables)
 
 
-def is_convex(objective: ufl.Form, variables: Collection[node.Coefficient]) -> bool:
-    """True if every integrand is a sum of affine terms and squares with nonnegative weights."""
-
-    @cache
-    def convex(term: node.Expr) -> bool:
-        if degree_in(term, variables) <= 1:
-            return True
-        if isinstance(term, node.Sum):
-            return all(map(convex, term.ufl_operands))
-        if isinstance(term, node.Conj | node.Real):
-            return convex(term.ufl_operands[0])
-        if isinstance(term, node.Power):
-            base, exponent = term.ufl_operands
-            even = isinstance(exponent, node.ScalarValue) and exponent.value() % 2 == 0
-            return even and exponent.value() > 0 and degree_in(base, variables) <= 1
-        if isinstance(term, node.Division):
-            return convex(term.ufl_operands[0]) and _is_nonnegative(term.ufl_operands[1])
-        if isinstance(term, node.Inner | node.Dot):
-            factors = list(term.ufl_operands)
-        elif isinstance(term, node.Product) and not term.ufl_free_indices:
-            factors = [factor for factor in _factors(term) if not _is_nonnegative(factor)]
-        else:
-            return False
-        if len(factors) == 2 and _are_equal(*factors):
-            return degree_in(factors[0], variables) <= 1
-        return len(factors) == 1 and convex(factors[0])
-
-    return all(convex(part.integrand()) for part in objective.integrals())
+def is_cellwise_polynomial(expression: node.Expr) -> bool:
+    """True if `expression`, without compound operators, is a polynomial on each affine cell."""
+    varying = [
+        item
+        for item in traverse_terminals(expression)
+        if isinstance(item, node.FormArgument | node.GeometricQuantity)
+        and not item.is_cellwise_constant()
+    ]
+    return _degree(expression, varying) < math.inf
 
 
 def with_fixed_quadrature(form: ufl.Form, highest: int) -> ufl.Form:
@@ -104,22 +83,5 @@ def _degree(expression: node.Expr, variables: Collection[node.Coefficient]) -> f
     return degrees[expression]
 
 
-def _are_equal(first: node.Expr, second: node.Expr) -> bool:
-    """Each subtraction of vectors gets indices of its own, which must not count."""
-    return bool(renumber_indices(first) == renumber_indices(second))
-
-
-def _factors(term: node.Expr) -> list[node.Expr]:
-    if isinstance(term, node.Product):
-        return [factor for operand in term.ufl_operands for factor in _factors(operand)]
-    return [term]
-
-
 def _is_counting_number(term: node.Expr) -> bool:
     return isinstance(term, node.ScalarValue) and term.value() > 0 and term.value() % 1 == 0
-
-
-def _is_nonnegative(term: node.Expr) -> bool:
-    if isinstance(term, node.Constant) and term.ufl_shape == ():
-        return bool(getattr(term, "value", -1) >= 0)
-    return isinstance(term, node.ScalarValue) and term.value() >= 0

@@ -10,9 +10,9 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from jumpset.errors import InputError, user_code
-from jumpset.fem.assembly.forms import INTEGRAL_TYPES
 from jumpset.fem.assembly.structure import with_fixed_quadrature
 from jumpset.fem.assembly.symbols import USE_UFL, check_symbols
+from jumpset.fem.meshes.integration_domains import INTEGRAL_TYPES
 from jumpset.fem.meshes.mesh import Mesh
 
 #: What UFL's and Python's messages mean for the author of a form.

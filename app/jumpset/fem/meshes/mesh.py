@@ -1,5 +1,6 @@
 """A DOLFINx mesh that knows its named regions and boundaries."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
@@ -10,6 +11,7 @@ import ufl
 
 from jumpset.arrays import Indices
 from jumpset.errors import InputError
+from jumpset.fem.meshes.integration_domains import INTEGRAL_TYPES, GroupDomains
 
 WHOLE_BOUNDARY = "boundary"
 MAX_DEGREE = 10
@@ -56,6 +58,16 @@ class Mesh(dolfinx.mesh.Mesh):
         self._ancestors = unrefined if ancestors is None else ancestors
         self.topology.create_connectivity(self.topology.dim - 1, self.topology.dim)
         self.topology.create_connectivity(self.topology.dim, self.topology.dim - 1)
+        by_dim: dict[int, dict[int, Indices]] = defaultdict(dict)
+        for group in sorted(self._groups, key=lambda group: group.number):
+            by_dim[group.dim][group.number] = group.entities
+        dim = self.topology.dim
+        self._regions = list(by_dim[dim].values())
+        # DOLFINx wants one object for all measures of a kind. It holds `mesh`, so no cycle forms.
+        self._domains = {
+            kind: GroupDomains(mesh, kind, by_dim[dim - (kind != "cell")], self._regions)
+            for kind in INTEGRAL_TYPES
+        }
 
     def dx(self, *regions: str | int, **options: object) -> ufl.Measure:
         """The measure of the named regions, or of the whole domain."""
@@ -106,6 +118,26 @@ def boundary_facets(mesh: Mesh, key: str | int) -> Indices:
     return find_group(mesh, key, mesh.topology.dim - 1).entities
 
 
+def check_facets(mesh: Mesh, kind: str, group: Group) -> None:
+    """Refuse a group of facets that a measure of this `kind` would miss altogether."""
+    if kind == "cell":
+        return
+    owned = group.entities[group.entities < mesh.topology.index_map(group.dim).size_local]
+    outside = np.intersect1d(owned, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    all_facets, on_boundary = mesh.comm.allreduce(np.array([len(owned), len(outside)]))
+    if kind == "exterior_facet" and on_boundary == 0:
+        raise InputError(
+            f"The group {group} lies inside the domain, "
+            f"where `ds` integrates nothing. Use ufl.dS({group.number})."
+        )
+    if kind == "interior_facet" and on_boundary == all_facets:
+        raise InputError(
+            f"The group {group} lies on the boundary, where `dS` integrates nothing. "
+            f"Use ufl.ds({group.number}). If it should lie inside, the mesh's parts do not share "
+            "their nodes there: join them, in Gmsh with BooleanFragments."
+        )
+
+
 def _matching(groups: Sequence[Group], key: str | int) -> list[Group]:
     text = str(key).strip()
     return (
@@ -135,6 +167,11 @@ def _measure(
                 f"The groups {', '.join(map(str, groups.values()))} overlap, so one measure would "
                 "count a part twice. Make one group of them, or add the integrals."
             )
-    numbers = sorted(groups)
     whole = ufl.Measure(kind, domain=mesh.ufl_domain())
-    return whole(tuple(numbers) if numbers else "everywhere", **options)
+    if not groups:
+        return whole("everywhere", **options)
+    if "subdomain_data" not in options:
+        for group in groups.values():
+            check_facets(mesh, whole.integral_type(), group)
+        options = options | {"subdomain_data": mesh._domains[whole.integral_type()]}
+    return whole(tuple(sorted(groups)), **options)

@@ -16,9 +16,11 @@ from ufl.algorithms import expand_derivatives
 from jumpset.arrays import Floats, finite_array
 from jumpset.drawing import Pictures
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.convexity import is_convex
 from jumpset.fem.assembly.forms import assemble_number, compile_form
+from jumpset.fem.assembly.regions import check_regions
 from jumpset.fem.assembly.state_equation import StateEquation
-from jumpset.fem.assembly.structure import degree_in, is_convex
+from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
@@ -57,6 +59,7 @@ class StationaryProblem:
                     "its derivative is zero and no method could see what a change does. Use a "
                     "smooth step such as tanh, or a penalty such as max_value(y - limit, 0)**2."
                 )
+            check_regions(objective, variables, model.mesh)
             self._lagrangian = Lagrangian(equation, objective, projection)
             self._objective = compile_form(objective, model.mesh)
             self._slopes = [self._lagrangian.partial(objective, by, variables) for by in variables]
@@ -64,7 +67,7 @@ class StationaryProblem:
         self.convex = bool(model.convex)
         if model.convex is None:
             affine_state = degree_in(equation.residual, variables) <= 1
-            self.convex = affine_state and is_convex(objective, variables)
+            self.convex = affine_state and is_convex(objective, variables, model.mesh)
         self._is_quadratic = degree_in(objective, variables) <= 2
         self._anchor: tuple[float, list[PETSc.Vec], list[PETSc.Vec]] | None = None
         self._solved_for: Floats | None = None

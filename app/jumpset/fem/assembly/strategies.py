@@ -1,0 +1,97 @@
+"""Which of PETSc's linear solvers to try for a system, and in what order."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+from petsc4py import PETSc
+
+from jumpset.settings import SolverSettings
+
+# By the mesh's dimension: the most unknowns that "auto" factorizes first, and as a last resort.
+_DIRECT_UP_TO = {1: math.inf, 2: 1_500_000, 3: 80_000}
+_DIRECT_FALLBACK_UP_TO = {1: math.inf, 2: 5_000_000, 3: 400_000}
+
+
+@dataclass(frozen=True)
+class Strategy:
+    options: Mapping[str, Any]
+    #: Krylov iterations that cost as much as a new factorization; 0 never reuses an old one.
+    patience: int = 0
+    needs_symmetry: bool = False
+    #: Elimination without pivoting can lose digits without failing.
+    checks_backward_error: bool = False
+
+
+_LU = {"ksp_type": "preonly", "pc_type": "lu"}
+# Serial 2D solves are five times faster with PETSc's own factors than with those of MUMPS.
+_PLAIN_LU = Strategy(_LU | {"pc_factor_mat_ordering_type": "metisnd"}, 36, False, True)
+# The ordering that MUMPS picks by itself is a hundred times slower on crossed meshes.
+_MUMPS = _LU | {
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 5,
+    "mat_mumps_icntl_14": 50,
+}
+# Without a threshold, aggregates reach across the border between two materials.
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "ksp_rtol": 1e-10, "ksp_max_it": 400}
+_FROM_THE_RIGHT = ("gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "gcr")
+_CG = _GAMG | {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+_SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+# High contrasts spoil the eigenvalue estimates of the default smoother, and stiff islands that
+# are hinged to each other take hundreds of iterations.
+_PATIENT_CG = _CG | _SOR | {"ksp_max_it": 3000}
+_GMRES = _GAMG | _SOR | {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 60}
+_MULTIGRID = [
+    Strategy(_CG, needs_symmetry=True),
+    Strategy(_PATIENT_CG, needs_symmetry=True),
+    Strategy(_GMRES),
+]
+
+
+def strategies(
+    space: dolfinx.fem.FunctionSpace, unknowns: int, settings: SolverSettings
+) -> list[Strategy]:
+    """What to try, in order. A user's own options get no fallback."""
+    dimension = space.mesh.topology.dim
+    direct = [Strategy(_MUMPS, patience=24 if dimension == 3 else 0)]
+    own = settings.linear_options
+    factorize = settings.linear == "direct" or (
+        settings.linear == "auto" and unknowns <= _DIRECT_UP_TO[dimension]
+    )
+    if own:
+        preconditioner = own.get("pc_type", "lu" if factorize else "gamg")
+        if preconditioner in ("lu", "cholesky"):
+            base: Mapping[str, Any] = _MUMPS
+        elif preconditioner == "gamg":
+            base = _multigrid_for(own)
+        else:
+            base = {"ksp_rtol": _GAMG["ksp_rtol"]}
+        return [Strategy({**base, **own})]
+    if space.mesh.comm.size == 1 and dimension < 3:
+        direct.insert(0, _PLAIN_LU)
+    if factorize:
+        return direct
+    affordable = settings.linear == "auto" and unknowns <= _DIRECT_FALLBACK_UP_TO[dimension]
+    return _MULTIGRID + (direct if affordable else [])
+
+
+def _multigrid_for(own: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Defaults that fit a user's options. Few methods take a preconditioner from the right."""
+    if own.keys() & {"pc_type", "ksp_pc_side", "ksp_norm_type"}:
+        return _GAMG
+    if (krylov := own.get("ksp_type", "gmres")) == "cg":
+        return _PATIENT_CG
+    return _GMRES if krylov in _FROM_THE_RIGHT else _GAMG
+
+
+def attach_rigid_motions(matrix: PETSc.Mat, space: dolfinx.fem.FunctionSpace) -> None:
+    """Multigrid for a displacement converges well only if coarse levels can rotate."""
+    dimension = space.mesh.geometry.dim
+    if dimension > 1 and space.value_shape == (dimension,):
+        points = matrix.createVecRight()
+        owned = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
+        if points.getSize() == space.dofmap.index_map.size_global * dimension:
+            points.array[:] = owned.ravel()
+            matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
