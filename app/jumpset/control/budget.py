@@ -12,6 +12,7 @@ from jumpset.errors import InputError
 
 #: A mean may pass a bound by this share of the largest value, which is its rounding error.
 SLACK = 1e-12
+_MOST_KINDS, _MOST_NODES = 100, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +65,20 @@ class Budget:
             squares = np.square(points[:, None] - points).sum(axis=2)
             costs = cells.volumes[:, None] * squares[labels]
         while not self.admits(cells, values[labels]):
-            if not self._lessen_excess(cells, points, labels, costs):
+            mended = self._lessen_excess(cells, points, labels, costs)
+            if not (mended or self._trade(cells, points, labels, costs)):
                 raise InputError(
                     f"No control on these {len(cells):,} cells was found whose mean lies between "
                     f"min_mean = {self.lower.tolist()} and max_mean = {self.upper.tolist()}. "
                     "Leave a cell's share of the volume between them, or use smaller cells."
                 )
         return values[labels]
+
+    def nearest(self, cells: Cells, control: Floats, values: Floats) -> Floats:
+        """A control with allowed values that keeps the budget, close to one that has any."""
+        rows, points = control.reshape(len(cells), 1, -1), values.reshape(len(values), -1)
+        costs = cells.volumes[:, None] * np.square(rows - points).sum(axis=2)
+        return self.repaired(cells, control, values, costs)
 
     def _lessen_excess(self, cells: Cells, points: Floats, labels: Indices, costs: Floats) -> bool:
         """Change `labels` where that costs least for what it mends. False if no change helps."""
@@ -91,6 +99,46 @@ class Budget:
         left = np.abs(self.excess(mean + moves[order, targets[order]].cumsum(axis=0))).sum(axis=1)
         taken = order[: np.argmax(np.append(np.diff(left) >= 0, True)) + 1]
         labels[taken] = targets[taken]
+        return True
+
+    def _trade(self, cells: Cells, points: Floats, labels: Indices, costs: Floats) -> bool:
+        """Meet the budget by a few changes together, where each alone would overshoot it.
+
+        Cells of one volume and value are alike, so a small MILP counts how many take each value.
+        """
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        shares = cells.volumes / cells.volumes.sum()
+        sizes = np.unique(shares.astype(np.float32), return_inverse=True)[1]
+        _, first, groups, counts = np.unique(
+            sizes * len(points) + labels, return_index=True, return_inverse=True, return_counts=True
+        )
+        kinds = np.unique(np.linspace(0, len(first) - 1, _MOST_KINDS).round().astype(int))
+        first, unit = first[kinds], shares.mean() * np.ptp(points)
+        moves = (shares[first, None, None] * (points - points[labels[first], None])) / unit
+        mean = mean_of(cells, points[labels])
+        lower, upper = ((self.lower, self.upper) - mean) / unit
+        of_kind = np.repeat(np.eye(len(kinds)), len(points), axis=1)
+        found = milp(
+            np.ones(of_kind.shape[1]),
+            integrality=1,
+            bounds=Bounds(0, np.repeat(counts[kinds], len(points))),
+            constraints=[
+                LinearConstraint(moves.reshape(-1, len(mean)).T, lower, upper),
+                LinearConstraint(of_kind, 0, counts[kinds]),
+            ],
+            options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.5},
+        )
+        if found.x is None:
+            return False
+        traded, numbers = labels.copy(), found.x.round().astype(int).reshape(len(kinds), -1)
+        for kind, target in zip(*numbers.nonzero(), strict=True):
+            members = np.flatnonzero((groups == kinds[kind]) & (traded == labels))
+            rises = (costs[members, target] - costs[members, labels[members]]).astype(np.float32)
+            traded[members[np.argsort(rises, kind="stable")[: numbers[kind, target]]]] = target
+        if not self.admits(cells, points[traded]):
+            return False
+        labels[:] = traded
         return True
 
     def _meets_hull(self, points: Floats) -> bool:

@@ -61,6 +61,10 @@ class VariationSettings(ControlSettings):
     tv_weight: Annotated[float, Field(ge=0)] = 0.0
 
 
+class DesignSettings(VariationSettings, BudgetSettings):
+    """For the methods that honour both total variation and a budget."""
+
+
 class MethodSettings(Table):
     """The keys of `[method]` that a method honours. The monitor enforces the time limit."""
 

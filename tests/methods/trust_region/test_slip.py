@@ -152,8 +152,6 @@ def test_large_meshes_begin_coarse_by_themselves():
 
 def test_what_does_not_fit_is_refused():
     problem = waves(Cells.grid(4))
-    with pytest.raises(InputError, match="multibang"):
-        optimize(problem, "slip", [[0, 0], [1, 0]])
     with pytest.raises(InputError, match="fewer patches"):
         optimize(problem, "block-slip", patches=5)
 

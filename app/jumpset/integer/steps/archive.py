@@ -7,7 +7,7 @@ import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.integer.steps.compiling import inner
-from jumpset.integer.steps.walk import CHANGE, LENGTH, MEMBERS, Walk, toggle
+from jumpset.integer.steps.walk import CHANGE, LENGTH, MEMBERS, NET, Walk, toggle
 
 _RANGES_IN_BUDGET = 48
 _RANGES = 72
@@ -16,7 +16,7 @@ BEST = _RANGES + 1
 
 
 class Archive(NamedTuple):
-    """Row r is the set `sets[r, :sizes[r]]`. Row 0 stays empty.
+    """Row r is the set `sets[r, :sizes[r]]`. Row 0 stays empty. All keep the `room`.
 
     During a run, `claimed_at` counts the steps after which the walk beat a row, or is -1.
     """
@@ -27,15 +27,16 @@ class Archive(NamedTuple):
     claimed_at: Indices
     budget: float
     noise: float
+    room: Floats
 
 
-def empty_archive(budget: float, shortest_sets: Floats, noise: float) -> Archive:
+def empty_archive(budget: float, shortest_sets: Floats, noise: float, room: Floats) -> Archive:
     """`shortest_sets[k]` is the least length of k + 1 flips."""
     most = np.searchsorted(shortest_sets, budget * (_RANGES + 1) / _RANGES_IN_BUDGET)
     changes = np.full(BEST + 1, np.inf)
     changes[[0, BEST]] = 0.0
     sets, sizes = np.empty((BEST + 1, most + 1), np.uint32), np.zeros(BEST + 1, np.int64)
-    return Archive(sets, sizes, changes, np.full(BEST + 1, -1), budget, noise)
+    return Archive(sets, sizes, changes, np.full(BEST + 1, -1), budget, noise, room)
 
 
 @inner
@@ -44,6 +45,9 @@ def compete(walk: Walk, archive: Archive, steps: int) -> None:
     change, length = walk.totals[CHANGE], walk.totals[LENGTH]
     if walk.counts[MEMBERS] > archive.sets.shape[1]:
         return
+    for part in range(archive.room.shape[1]):
+        if not archive.room[0, part] <= walk.totals[NET + part] <= archive.room[1, part]:
+            return
     row = math.ceil(min(length / archive.budget * _RANGES_IN_BUDGET, BEST))
     if 0 < row < BEST and change < archive.changes[row] - archive.noise:
         archive.changes[row], archive.claimed_at[row] = change, steps

@@ -2,11 +2,13 @@
 
 import math
 import time
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from jumpset.arrays import Floats
 from jumpset.errors import SolveError
 from jumpset.integer import milp
 from jumpset.integer.steps.flips import Flips, Mask
@@ -23,23 +25,52 @@ def require(solver: str) -> None:
         milp.solve(milp.Program(np.ones(1), np.ones((1, 1))), solver)
 
 
-def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> Attempt:
-    """Improve `attempt` until it is proven optimal, or time runs out."""
+def back_end(solver: str) -> str | None:
+    """The MILP solver behind a solver of steps, if it has one."""
+    return {"exact": "auto", "gurobi": "gurobi", "highs": "highs"}.get(solver)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The objective of some flips in linear form, with further variables after the flips' own.
+
+    `rows @ variables <= upper`, and `extended` gives all variables for a set of flips.
+    """
+
+    cost: Floats
+    rows: sparse.csr_array
+    upper: Floats
+    extended: Callable[[Mask], Floats]
+
+
+def prove(
+    all_flips: Flips,
+    attempt: Attempt,
+    solver: str,
+    deadline: float,
+    terms_of: Callable[[Flips], Terms] | None = None,
+) -> Attempt:
+    """Improve `attempt` until it is proven optimal, or time runs out.
+
+    `terms_of` is for flips that a minimum cut does not apply to.
+    """
     if attempt.optimal or time.monotonic() > deadline:
         return attempt
-    # Most of the time is kept for the MILP.
-    possible, certain = _settled(all_flips, attempt, (3 * time.monotonic() + deadline) / 4)
+    possible, certain = all_flips.lengths <= attempt.budget, np.zeros(len(all_flips), bool)
+    if terms_of is None:
+        # Most of the time is kept for the MILP.
+        _settle(all_flips, attempt, possible, certain, (3 * time.monotonic() + deadline) / 4)
     flips = all_flips.only(possible)
     if len(flips) == 0:
         return replace(attempt, lower_bound=0.0, optimal=True)
-    start = attempt.chosen[possible]
+    start, terms = attempt.chosen[possible], (terms_of or _pair_terms)(flips)
     overruns: list[Mask] = []
     while len(overruns) <= _MOST_OVERRUNS:
         seconds = max(deadline - time.monotonic(), 0.0)
         found = milp.solve(
-            _program(flips, attempt.budget, certain[possible], overruns),
+            _program(flips, terms, attempt.budget, certain[possible], overruns),
             solver,
-            start=np.concatenate([start, _excess(flips, start)]),
+            start=terms.extended(start),
             time_limit=seconds if math.isfinite(seconds) else None,
             prove_start=True,
         )
@@ -47,7 +78,7 @@ def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> A
             raise SolveError(f"{found.solver} calls a feasible step {found.status}.")
         attempt = replace(attempt, lower_bound=max(attempt.lower_bound, found.bound))
         better = start if found.x is None else found.x[: len(flips)] > 0.5
-        if flips.lengths[better].sum() <= attempt.budget:
+        if flips.allows(better, attempt.budget):
             chosen = attempt.chosen.copy()
             chosen[possible] = min(start, better, key=flips.change)
             return replace(attempt, chosen=chosen, optimal=found.status == "optimal")
@@ -55,13 +86,18 @@ def prove(all_flips: Flips, attempt: Attempt, solver: str, deadline: float) -> A
     return attempt
 
 
-def _settled(flips: Flips, attempt: Attempt, deadline: float) -> tuple[Mask, Mask]:
-    """The flips that a step as good as `attempt` may make, and those that it must.
+def _settle(flips: Flips, attempt: Attempt, possible: Mask, certain: Mask, deadline: float) -> None:
+    """Narrow down the flips that a step as good as `attempt` may make, and mark those it must.
 
     Ruling flips out raises the bound, which may rule out more.
     """
-    possible, certain = flips.lengths <= attempt.budget, np.zeros(len(flips), bool)
     ceiling = flips.change(attempt.chosen) + 10 * flips.noise
+    if (tolls := attempt.tolls) is not None:
+        # A step that keeps the budget pays no more than this in tolls.
+        sides = np.where(tolls > 0, flips.room[1], np.where(tolls < 0, flips.room[0], 0))
+        ceiling += float(tolls @ sides)
+        flips = replace(flips, linear=flips.linear + flips.shifts @ tolls)
+        ceiling += 10 * flips.noise
     while True:
         left, chosen = flips.only(possible), attempt.chosen[possible]
         lagrangian = Lagrangian(left)
@@ -71,16 +107,10 @@ def _settled(flips: Flips, attempt: Attempt, deadline: float) -> tuple[Mask, Mas
         certain[possible] |= forced & chosen
         possible[np.flatnonzero(possible)[forced & ~chosen]] = False
         if possible.sum() >= 0.98 * len(left):
-            return possible, certain
+            return
 
 
-def _excess(flips: Flips, chosen: Mask) -> Mask:
-    """The variables of the soft pairs in `_program`."""
-    one, other = chosen[flips.pairs.T]
-    return (one & (other == (flips.coupling > 0)))[np.abs(flips.coupling) < flips.penalty]
-
-
-def _program(flips: Flips, budget: float, certain: Mask, overruns: list[Mask]) -> milp.Program:
+def _pair_terms(flips: Flips) -> Terms:
     """One row for each pair (a, b), with a variable y of its own unless it is a hard one.
 
     Flips that repel pay for y >= a + b - 1. Those that attract have a b = a - y, y >= a - b.
@@ -93,16 +123,37 @@ def _program(flips: Flips, budget: float, certain: Mask, overruns: list[Mask]) -
     cost = flips.linear + np.bincount(one, np.minimum(flips.coupling, 0), count)
     nodes = sparse.eye_array(count, format="csr")
     pairs = nodes[one] + sparse.diags_array(np.where(repel, 1.0, -1.0)) @ nodes[other]
-    scale = flips.lengths.mean()
-    limits = sparse.csr_array(np.array([flips.lengths / scale, *overruns]))
     excess = -sparse.eye_array(len(soft), format="csc")[:, soft]
+    return Terms(
+        np.concatenate([cost, np.abs(flips.coupling[soft])]),
+        sparse.hstack([pairs, excess], format="csr"),
+        repel.astype(float),
+        lambda chosen: np.r_[chosen, (chosen[one] & (chosen[other] == repel))[soft]].astype(float),
+    )
+
+
+def _program(
+    flips: Flips, terms: Terms, budget: float, certain: Mask, overruns: list[Mask]
+) -> milp.Program:
+    count, extra = len(flips), len(terms.cost) - len(flips)
+    scale = flips.lengths.mean()
+    # With a set that is too long go all that hold it, but with one off the budget no other.
+    excluded = [
+        np.where(one, 1.0, 0.0 if flips.lengths[one].sum() > budget else -1.0) for one in overruns
+    ]
+    limits = sparse.csr_array(np.array([*flips.shifts.T, flips.lengths / scale, *excluded]))
+    limits.resize(limits.shape[0], count + extra)
+    most = np.r_[flips.room[1], budget / scale, [one.sum() - 1 for one in overruns]]
+    least = np.r_[flips.room[0], np.full(1 + len(overruns), -np.inf)]
+    fixed = np.r_[certain, np.zeros(extra, bool)]
     return milp.Program(
         # A huge gain that is certain must not set the scale of the solver's tolerances.
-        cost=np.concatenate([np.where(certain, 0.0, cost), np.abs(flips.coupling[soft])]),
-        matrix=sparse.block_array([[pairs, excess], [limits, None]]),
-        row_upper=np.concatenate([repel, [budget / scale], [one.sum() - 1 for one in overruns]]),
-        lower=np.concatenate([certain, np.zeros(soft.sum())]),
+        cost=np.where(fixed, 0.0, terms.cost),
+        matrix=sparse.vstack([terms.rows, limits]),
+        row_lower=np.r_[np.full(len(terms.upper), -np.inf), least],
+        row_upper=np.r_[terms.upper, most],
+        lower=fixed,
         upper=1.0,
-        integer=np.arange(count + soft.sum()) < count,
-        offset=cost[certain].sum(),
+        integer=np.arange(count + extra) < count,
+        offset=terms.cost[fixed].sum(),
     )

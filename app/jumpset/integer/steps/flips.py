@@ -4,7 +4,7 @@ Total variation is a sum over the gaps between neighbouring values, so a flip in
 flips across the same gap in neighbouring cells, and with the flips of its own cell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from jumpset.integer.steps.compiling import kernel
 from jumpset.integer.steps.labelling import Labelling
 
 type Mask = NDArray[np.bool_]
+
+_COARSEST_NOISE = 1e-6
 
 
 class Graph(NamedTuple):
@@ -34,15 +36,20 @@ class Flips:
     A step has the length `lengths @ z`. Couplings are negative between flips in the same
     direction and positive otherwise, which is what a minimum cut needs. Those of size `penalty`
     keep a cell from skipping a value or moving both ways.
+
+    Under a budget, `z @ shifts` must lie between the two rows of `room`, which hold zero between
+    them. Both have a column for each bounded component of the mean.
     """
 
     cell: Indices
     upward: Mask
     lengths: Floats
+    shifts: Floats
     linear: Floats
     pairs: Indices
     coupling: Floats
     penalty: float = np.inf
+    room: Floats = field(default_factory=lambda: np.empty((2, 0)))
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -65,6 +72,26 @@ class Flips:
         both = chosen[self.pairs[:, 0]] & chosen[self.pairs[:, 1]]
         return float(self.linear[chosen].sum() + self.coupling[both].sum())
 
+    def resolves(self, chosen: Mask) -> bool:
+        """False if a huge gain, which a budget may block, hides the rest in its rounding errors."""
+        if self.noise <= -_COARSEST_NOISE * self.change(chosen) or not self.linear.any():
+            return True
+        return bool(
+            self.noise <= _COARSEST_NOISE * np.median(np.abs(self.linear[self.linear != 0]))
+        )
+
+    def allows(self, chosen: Mask, radius: float) -> bool:
+        """Whether the set gives each cell a value, and keeps the radius and the budget."""
+        net = self.shifts[chosen].sum(axis=0)
+        within = self.lengths[chosen].sum() <= radius and (net == net.clip(*self.room)).all()
+        return bool(within) and self.gives_values(chosen)
+
+    def gives_values(self, chosen: Mask) -> bool:
+        hard = np.abs(self.coupling) >= self.penalty
+        lower, upper = chosen[self.pairs[hard].T]
+        skips = np.where(self.upward[self.pairs[hard, 0]], upper & ~lower, lower & ~upper)
+        return not np.where(self.coupling[hard] > 0, lower & upper, skips).any()
+
     def at_nodes(self, per_pair: Floats) -> Floats:
         """For each flip, the sum over the pairs that it is in."""
         return np.bincount(self.pairs.ravel(), np.repeat(per_pair, 2), len(self))
@@ -78,8 +105,9 @@ class Flips:
         """The problem that is left when no other flip is made."""
         inner = kept[self.pairs[:, 0]] & kept[self.pairs[:, 1]]
         pairs = (np.cumsum(kept) - 1)[self.pairs[inner]]
-        nodes = (self.cell[kept], self.upward[kept], self.lengths[kept], self.linear[kept])
-        return Flips(*nodes, pairs, self.coupling[inner], self.penalty)
+        nodes = (self.cell[kept], self.upward[kept], self.lengths[kept], self.shifts[kept])
+        terms = (self.linear[kept], pairs, self.coupling[inner])
+        return Flips(*nodes, *terms, self.penalty, self.room)
 
 
 def independent_flips(problem: Labelling) -> Flips:
@@ -94,9 +122,8 @@ def independent_flips(problem: Labelling) -> Flips:
     linear = np.where(upward, 1, -1) * np.diff(problem.unary).ravel()
     linear += np.bincount(pairs.ravel(), np.repeat(tension, 2), len(linear))
     lengths = np.outer(problem.volumes, heights).ravel()
-    return Flips(
-        np.repeat(np.arange(count), len(gaps)), upward, lengths, linear, pairs, -2 * tension
-    )
+    cell = np.repeat(np.arange(count), len(gaps))
+    return Flips(cell, upward, lengths, np.empty((len(cell), 0)), linear, pairs, -2 * tension)
 
 
 def linked_flips(problem: Labelling, flips: Flips, kept: Mask) -> Flips:
@@ -115,7 +142,7 @@ def linked_flips(problem: Labelling, flips: Flips, kept: Mask) -> Flips:
     linear[(lower + flips.upward[lower])[same_way]] += penalty
     pairs = np.concatenate([flips.pairs, np.column_stack([lower, lower + 1])])
     coupling = np.concatenate([flips.coupling, np.where(same_way, -penalty, penalty)])
-    return Flips(flips.cell, flips.upward, flips.lengths, linear, pairs, coupling, penalty)
+    return replace(flips, linear=linear, pairs=pairs, coupling=coupling, penalty=penalty)
 
 
 @kernel

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jumpset.arrays import Floats, Indices
 from jumpset.integer.steps.cut import worthwhile
-from jumpset.integer.steps.flips import Mask, independent_flips, linked_flips
+from jumpset.integer.steps.flips import Flips, Mask, independent_flips, linked_flips
 from jumpset.integer.steps.labelling import SLACK, Answer, Labelling, common_unit, whole_units
 from jumpset.integer.steps.lagrangian import Lagrangian
 from jumpset.integer.steps.search import Search
@@ -15,7 +16,7 @@ from jumpset.integer.steps.search import Search
 class Attempt:
     """The flips chosen within `budget`, and a bound that no such set's change lies below.
 
-    `price` is what the Lagrangian charges for a unit of the radius.
+    `price` is what the Lagrangian charges for a unit of the radius, and `tolls` for the shifts.
     """
 
     chosen: Mask
@@ -23,6 +24,20 @@ class Attempt:
     lower_bound: float
     optimal: bool
     price: float = 0.0
+    tolls: Floats | None = None
+
+    def answer(self, labels: Indices) -> Answer:
+        return Answer(labels, None if self.optimal else self.lower_bound)
+
+
+def in_whole_units(flips: Flips) -> tuple[Flips, float | None]:
+    """Whole lengths add up without rounding, and the budget can be rounded down."""
+    unit = common_unit(flips.lengths)
+    return flips if unit is None else replace(flips, lengths=np.round(flips.lengths / unit)), unit
+
+
+def length_budget(radius: float, unit: float | None) -> float:
+    return float(radius * (1 + SLACK) if unit is None else whole_units(radius, unit))
 
 
 class NativeSolver:
@@ -30,22 +45,15 @@ class NativeSolver:
         self.problem = problem
         flips = independent_flips(problem)
         flips = linked_flips(problem, flips, worthwhile(flips, deadline))
-        # Whole lengths add up without rounding, and the budget can be rounded down.
-        self._unit = common_unit(flips.lengths)
-        if self._unit is not None:
-            flips = replace(flips, lengths=np.round(flips.lengths / self._unit))
-        self.flips = flips
-        self._lagrangian = Lagrangian(flips)
-        self._search = Search(flips, problem.centers)
+        self.flips, self._unit = in_whole_units(flips)
+        self._lagrangian = Lagrangian(self.flips)
+        self._search = Search(self.flips, problem.centers)
 
     def answer(self, attempt: Attempt) -> Answer:
-        labels = self.flips.labels(self.problem.current, attempt.chosen)
-        return Answer(labels, None if attempt.optimal else attempt.lower_bound)
+        return attempt.answer(self.flips.labels(self.problem.current, attempt.chosen))
 
     def attempt(self, radius: float, deadline: float) -> Attempt:
-        flips = self.flips
-        budget = radius * (1 + SLACK) if self._unit is None else whole_units(radius, self._unit)
-        budget = float(budget)
+        flips, budget = self.flips, length_budget(radius, self._unit)
         if budget < 2 * flips.lengths.min(initial=np.inf):
             return self._single_flip(budget)
         price, bound = self._lagrangian.maximize(budget, deadline)

@@ -7,7 +7,8 @@ good long ones. The random numbers are a fixed sequence and the effort is counte
 
 import math
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,20 +16,16 @@ from jumpset.arrays import Floats, Indices
 from jumpset.integer.steps.archive import BEST, Archive, compete, empty_archive, settle
 from jumpset.integer.steps.compiling import inner, kernel
 from jumpset.integer.steps.flips import Flips, Mask
-from jumpset.integer.steps.walk import (
-    CHANGE,
-    LENGTH,
-    MEMBERS,
-    WAITING,
-    Walk,
-    dismiss,
-    empty_walk,
-    load,
-    offer,
-    take,
-    toggle,
-    uniform,
+from jumpset.integer.steps.runs import (
+    AT_BEST,
+    AT_LENGTH,
+    IN_ROOM,
+    Compass,
+    compass_for,
+    outside,
+    run,
 )
+from jumpset.integer.steps.walk import LENGTH, NET, Walk, empty_walk, load, uniform
 
 # Trials take time in proportion to the flips in a step, so long steps get fewer: this many,
 # divided by the root of that number.
@@ -40,28 +37,19 @@ _ROUNDS = 20
 _FROM_BEST, _FROM_NOTHING, _BROAD = 0.3, 0.1, 0.3
 
 
-class Compass(NamedTuple):
-    """Where runs begin and how they lean.
-
-    `openings` lists the flips, cheapest first. A run adds `pull` times a flip's distance from
-    its origin to the flip's key, axis by axis. That makes it fill rows and planes, which a
-    greedy choice alone would leave ragged. `tension` is the size of a typical coupling.
-    """
-
-    openings: Indices
-    positions: Floats
-    pull: Floats
-    tension: float
-
-
 class Search:
     """The sets found for one budget are where the search begins for the next."""
 
     def __init__(self, flips: Flips, centers: Floats) -> None:
         self.flips = flips
-        self._compass = _compass(flips, centers[flips.cell])
+        self._positions = centers[flips.cell]
+        self.set_tolls(np.zeros(flips.room.shape[1]))
         self._shortest_sets = np.sort(flips.lengths).cumsum()
         self._known: list[Indices] = []
+
+    def set_tolls(self, tolls: Floats) -> None:
+        """Steer by these prices of a unit of shift."""
+        self._compass = compass_for(self.flips, self._positions, tolls)
 
     def best(self, budget: float, starts: list[Mask], goal: float, deadline: float) -> Mask:
         """The best set found within `budget`. It stops early on reaching the change `goal`.
@@ -69,35 +57,32 @@ class Search:
         The first of the `starts` is within the budget.
         """
         walk = empty_walk(self.flips)
-        archive = empty_archive(budget, self._shortest_sets, self.flips.noise)
+        archive = empty_archive(budget, self._shortest_sets, self.flips.noise, self.flips.room)
+        improve = partial(self._kernel(), walk, archive, self._compass)
         given = [np.flatnonzero(start).astype(np.uint32) for start in starts]
         for members in self._known:
-            _improve(walk, archive, self._compass, members, 0, 0)
+            improve(members, 0, 0)
         for members in given:
-            _improve(walk, archive, self._compass, members, 4, 0)
+            improve(members, 4, 0)
         trials = _EFFORT / math.sqrt(1 + budget / self.flips.lengths.mean())
         trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, _TRIALS_PER_FLIP * len(self.flips)))
         for _ in range(_ROUNDS):
             if archive.changes[BEST] <= goal or time.monotonic() > deadline:
                 break
-            _improve(walk, archive, self._compass, given[0][:0], 0, int(trials / _ROUNDS))
+            improve(given[0][:0], 0, int(trials / _ROUNDS))
         sets = [row[:size].copy() for row, size in zip(archive.sets, archive.sizes, strict=True)]
         self._known = [members for members in sets[: BEST // 2] if members.size]
         chosen = np.zeros(len(self.flips), bool)
         chosen[sets[BEST]] = True
         # The walk's running total of lengths has rounding errors of its own.
-        return chosen if self.flips.lengths[chosen].sum() <= budget else starts[0]
+        return chosen if self.flips.allows(chosen, budget) else starts[0]
 
-
-def _compass(flips: Flips, positions: Floats) -> Compass:
-    soft = np.flatnonzero(np.abs(flips.coupling) < flips.penalty)
-    tension = spacing = 0.0
-    if soft.size:
-        sample = soft[:: 1 + len(soft) // 1000]
-        tension = float(np.abs(flips.coupling[sample]).mean())
-        spacing = np.linalg.norm(np.diff(positions[flips.pairs[sample]], axis=1), axis=2).mean()
-    openings = np.argsort(flips.linear, kind="stable").astype(np.uint32)
-    return Compass(openings, positions / (spacing or 1.0), np.zeros(positions.shape[1]), tension)
+    def _kernel(self) -> Callable[..., None]:
+        if self.flips.room.size == 0:
+            return _improve
+        lengths, sizes = self.flips.lengths, np.abs(self.flips.shifts)
+        rates = (lengths @ (sizes > 0)) / sizes.sum(axis=0).clip(np.finfo(float).tiny)
+        return partial(_exchange, rates, float(np.median(lengths)))
 
 
 @kernel
@@ -108,17 +93,14 @@ def _improve(
 
     A trial runs away from an archived set, and from there to the other side of the budget.
     """
-    budget, steps = archive.budget, np.int64(0)
-    load(walk, given)
-    compete(walk, archive, steps)
-    settle(walk, archive, steps, steps)
+    budget, any_kind, at_best = archive.budget, np.int64(0), np.int64(AT_BEST)
+    _enter(walk, archive, given)
     for attempt in range(tries):
         load(walk, given)
-        _run(walk, archive, compass, 0.0 if walk.totals[LENGTH] > budget else budget, attempt < 2)
+        until = 0.0 if walk.totals[LENGTH] > budget else budget
+        run(walk, archive, compass, until, attempt < 2, any_kind, at_best)
     for _ in range(trials):
-        draw = uniform(walk)
-        row = BEST if draw < _FROM_BEST else int(uniform(walk) * BEST) * (draw < 1 - _FROM_NOTHING)
-        load(walk, archive.sets[row, : archive.sizes[row]])
+        row = _load_any(walk, archive)
         for turn in range(2):
             length, stride = walk.totals[LENGTH], budget * math.exp(-3 * uniform(walk))
             if turn > 0:
@@ -127,86 +109,113 @@ def _improve(
                 until = budget
             else:
                 until = length + stride if uniform(walk) < 0.5 else length - stride
-            _run(walk, archive, compass, until, uniform(walk) < _BROAD)
+            run(walk, archive, compass, until, uniform(walk) < _BROAD, any_kind, at_best)
 
 
-@inner
-def _origin(walk: Walk, compass: Compass, sign: float) -> int:
-    """A cheap flip, drawn from the set's rim or from the openings. -1 if none was found."""
-    size = walk.counts[MEMBERS]
-    on_rim = size > 0 and (sign < 0 or uniform(walk) < 0.5)
-    reach = len(walk.place) ** uniform(walk)
-    best, lowest = -1, walk.forbidden
-    for _ in range(2 + int(30 * uniform(walk) ** 2)):
-        if on_rim:
-            node = walk.members[int(uniform(walk) * size)]
-            degree = walk.first[node + 1] - walk.first[node]
-            if sign > 0 and degree > 0:
-                node = walk.head[np.int64(walk.first[node]) + int(uniform(walk) * degree)]
-        else:
-            node = compass.openings[int(uniform(walk) * reach)]
-        if (walk.place[node] < 0) == (sign > 0) and sign * walk.marginal[node] < lowest:
-            best, lowest = node, sign * walk.marginal[node]
-            if not on_rim:
-                break
-    return best
+@kernel
+def _exchange(
+    rates: Floats,
+    typical: float,
+    walk: Walk,
+    archive: Archive,
+    compass: Compass,
+    given: Indices,
+    tries: int,
+    trials: int,
+) -> None:
+    """As `_improve`, under a budget: a trial runs away from a set, and then restores the balance.
 
-
-@inner
-def _run(walk: Walk, archive: Archive, compass: Compass, until: float, broad: bool) -> None:
-    """Add or remove the cheapest flips until the length passes `until`.
-
-    A broad run works on the whole rim of the set, and any other spreads from one flip. The walk
-    ends at the set on the way that is best for its length.
+    `rates` are the lengths of a unit of shift in each component, and `typical` is a flip's length.
     """
-    begin = walk.totals[LENGTH]
-    sign = 1.0 if until > begin else -1.0
-    price = -archive.changes[BEST] / archive.budget * 2 * uniform(walk)
-    leans = uniform(walk) < 0.7
-    for axis in range(len(compass.pull)):
-        pulls = leans and uniform(walk) < 0.6
-        compass.pull[axis] = compass.tension * math.exp(-8 * uniform(walk)) * pulls
-    origin = _origin(walk, compass, sign)
+    budget = archive.budget
+    _enter(walk, archive, given)
+    for attempt in range(tries + trials):
+        goal = budget
+        if attempt < tries:
+            load(walk, given)
+        else:
+            row = _load_any(walk, archive)
+            stride = budget * math.exp(-4 * uniform(walk)) / 2
+            grows = archive.sizes[row] == 0 or uniform(walk) < 0.5
+            until = walk.totals[LENGTH] + (stride if grows else -stride)
+            kind = int(uniform(walk) * (2 * len(rates) + 1))
+            run(walk, archive, compass, until, uniform(walk) < _BROAD, kind, np.int64(AT_BEST))
+            draw = uniform(walk)
+            goal = budget if draw < 0.5 else walk.totals[LENGTH] if draw < 0.7 else -1.0
+        broad = 1.0 if attempt < min(tries, 2) else 0.5
+        if goal > 0:
+            _aim(walk, archive, compass, rates, typical, goal, broad)
+        _mend(walk, archive, compass, rates, typical, broad)
 
-    def invite(node: int | np.uint32) -> None:
-        key = sign * (walk.marginal[node] + price * walk.lengths[node])
-        for axis in range(len(compass.pull)):
-            away = compass.positions[node, axis] - compass.positions[max(origin, 0), axis]
-            key += compass.pull[axis] * abs(away)
-        offer(walk, node, key)
 
-    for index in range(walk.counts[MEMBERS] if broad else 0):
-        node = walk.members[index]
-        if sign < 0:
-            invite(node)
-            continue
-        for arc in range(walk.first[node], walk.first[node + 1]):
-            if walk.place[walk.head[arc]] < 0:
-                invite(walk.head[arc])
-    steps = keep = misses = np.int64(0)
-    lowest = np.inf
-    while sign * (until - walk.totals[LENGTH]) > 0 and misses < 3:
-        if walk.counts[WAITING] == 0:
-            origin = origin if steps + misses == 0 else _origin(walk, compass, sign)
-            misses += 1
-            if origin < 0:
-                continue
-            invite(np.uint32(origin))
-        node = take(walk)
-        if (
-            sign * walk.marginal[node] >= walk.forbidden
-            or sign * walk.lengths[node] > archive.budget
-        ):
-            continue
-        toggle(walk, node)
-        walk.trail[steps] = node
-        steps, misses = steps + 1, np.int64(0)
-        compete(walk, archive, steps)
-        score = walk.totals[CHANGE] + price * walk.totals[LENGTH]
-        if score < lowest and 10 * abs(walk.totals[LENGTH] - begin) >= abs(until - begin):
-            lowest, keep = score, steps
-        for arc in range(walk.first[node], walk.first[node + 1]):
-            if walk.coupling[arc] < 0 and (walk.place[walk.head[arc]] < 0) == (sign > 0):
-                invite(walk.head[arc])
-    dismiss(walk)
-    settle(walk, archive, steps, keep)
+@inner
+def _enter(walk: Walk, archive: Archive, given: Indices) -> None:
+    steps = np.int64(0)
+    load(walk, given)
+    compete(walk, archive, steps)
+    settle(walk, archive, steps, steps)
+
+
+@inner
+def _load_any(walk: Walk, archive: Archive) -> int:
+    draw = uniform(walk)
+    row = BEST if draw < _FROM_BEST else int(uniform(walk) * BEST) * (draw < 1 - _FROM_NOTHING)
+    load(walk, archive.sets[row, : archive.sizes[row]])
+    return row
+
+
+@inner
+def _surplus(walk: Walk, archive: Archive, compass: Compass, part: int) -> float:
+    """How far a component lies above the bound that its toll presses it to, or above its room."""
+    net, toll = walk.totals[NET + part], compass.tolls[part]
+    return (
+        outside(net, archive.room, part) if toll == 0 else net - archive.room[int(toll > 0), part]
+    )
+
+
+@inner
+def _aim(
+    walk: Walk,
+    archive: Archive,
+    compass: Compass,
+    rates: Floats,
+    typical: float,
+    goal: float,
+    broad: float,
+) -> None:
+    """Reach the length `goal` with no surplus: a run of one kind, then one of the opposite kind."""
+    part, largest = int(uniform(walk) * len(rates)), 0.0
+    for other in range(len(rates)):
+        size = abs(_surplus(walk, archive, compass, other)) * rates[other]
+        if size > largest:
+            part, largest = other, size
+    raising = uniform(walk) < 0.5
+    rate, at_length = rates[part] if raising else -rates[part], np.int64(AT_LENGTH)
+    length = walk.totals[LENGTH]
+    until = (length + goal - rate * _surplus(walk, archive, compass, part)) / 2
+    if until > length:
+        until = max(length, until - typical / 2)
+    run(walk, archive, compass, until, uniform(walk) < broad, 2 * part + 2 - raising, at_length)
+    until = walk.totals[LENGTH] + rate * _surplus(walk, archive, compass, part)
+    if compass.tolls[part] == 0:
+        until = goal
+    run(walk, archive, compass, until, uniform(walk) < broad, 2 * part + 1 + raising, at_length)
+
+
+@inner
+def _mend(
+    walk: Walk, archive: Archive, compass: Compass, rates: Floats, typical: float, broad: float
+) -> None:
+    """Bring the worst component into its room, by adding or by removing, and so on."""
+    for _ in range(2 * len(rates) + 1):
+        part, excess = 0, 0.0
+        for other in range(len(rates)):
+            size = outside(walk.totals[NET + other], archive.room, other) * rates[other]
+            if abs(size) > abs(excess):
+                part, excess = other, size
+        if excess == 0:
+            return
+        length, stride = walk.totals[LENGTH], 2 * abs(excess) + 2 * typical
+        adds = uniform(walk) < (0.8 if length + abs(excess) <= archive.budget else 0.2)
+        until, kind = length + (stride if adds else -stride), 2 * part + 1 + (adds == (excess > 0))
+        run(walk, archive, compass, until, uniform(walk) < broad, kind, np.int64(IN_ROOM))

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.control.budget import Budget, mean_of
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError
 from jumpset.integer.arguments import not_negative, solver_among
 from jumpset.integer.steps import exact
+from jumpset.integer.steps.exchange import ExchangeSolver, budgeted_flips
 from jumpset.integer.steps.labelling import Answer, labelling
 from jumpset.integer.steps.line import LineSolver, is_line
 from jumpset.integer.steps.native import NativeSolver
+from jumpset.integer.steps.room import Room
 
 SOLVERS = ("auto", "native", "exact", "gurobi", "highs")
 MAX_CHOICES = 50_000_000
@@ -46,17 +49,23 @@ def trust_region_step(
     radius: float,
     solver: str = "auto",
     time_limit: float | None = None,
+    *,
+    min_mean: float | None = None,
+    max_mean: float | None = None,
 ) -> Step:
     """Minimize `cost @ (w - current) + tv_weight * (TV(w) - TV(current))` over controls w.
 
     Each entry of w is one of `values`, and `cells.volumes @ abs(w - current) <= radius`. Arrays
-    are flat, and `cost` is the gradient integrated over each cell.
+    are flat, and `cost` is the gradient integrated over each cell. The mean of w by volume stays
+    between `min_mean` and `max_mean`, as that of `current` must.
 
-    The solvers "auto" and "native" are fast: exact in one dimension, and elsewhere a heuristic
-    with a bound. "gurobi" and "highs" go on until the optimum is proven or `time_limit` seconds
-    have passed, and "exact" chooses between those two.
+    The solvers "auto" and "native" are fast: exact in one dimension without a budget, and otherwise
+    a heuristic with a bound. "gurobi" and "highs" go on until the optimum is proven or `time_limit`
+    seconds have passed, and "exact" chooses between those two.
     """
-    return Subproblem(cells, cost, current, values, tv_weight, solver).step(radius, time_limit)
+    budget = Budget.of(_ascending(values, 1), min_mean, max_mean)
+    subproblem = Subproblem(cells, cost, current, values, tv_weight, solver, budget=budget)
+    return subproblem.step(radius, time_limit)
 
 
 class Subproblem:
@@ -74,6 +83,7 @@ class Subproblem:
         tv_weight: float,
         solver: str = "auto",
         free: Any = None,
+        budget: Budget | None = None,
     ) -> None:
         if not isinstance(cells, Cells):
             raise InputError("cells must be a jumpset.Cells, such as Cells.grid((8, 8)).")
@@ -88,6 +98,13 @@ class Subproblem:
                 f"cost, values and tv_weight must be below {_LARGEST_NUMBER:g} in size."
             )
         self._current = values[labels]
+        if budget is not None and not budget.admits(cells, self._current):
+            raise InputError(
+                f"The mean of current is {mean_of(cells, self._current)[0]:.15g}, which is not "
+                f"between min_mean = {budget.lower[0]} and max_mean = {budget.upper[0]}. "
+                "A step keeps a budget, so begin within it."
+            )
+        self._room = None if budget is None else Room.left(budget, cells, self._current)
         self._free = (
             np.arange(len(cells)) if free is None else np.unique(np.arange(len(cells))[free])
         )
@@ -95,6 +112,7 @@ class Subproblem:
         self._use_line = self._solver not in ("gurobi", "highs") and is_line(self._problem)
         self._line: LineSolver | None = None
         self._native: NativeSolver | None = None
+        self._exchange: ExchangeSolver | None = None
 
     def step(self, radius: float, time_limit: float | None = None) -> Step:
         radius = not_negative("radius", radius)
@@ -104,8 +122,12 @@ class Subproblem:
             return Step(control, 0.0, 0.0, True)
         radius = min(radius, 2 * float(problem.volumes.sum() * np.ptp(problem.values)))
         if (problem := self._whole.within(radius)) is not self._problem:
-            self._problem, self._line, self._native = problem, None, None
-        answer = self._answer(radius, time.monotonic() + seconds)
+            self._problem, self._line, self._native, self._exchange = problem, None, None, None
+        deadline = time.monotonic() + seconds
+        if self._room is None or self._room.holds(radius):
+            answer = self._answer(radius, deadline)
+        else:
+            answer = self._answer_within(self._room, radius, deadline)
         reduction = max(0.0, -problem.change(answer.labels))
         if reduction > 0:
             control[self._free] = problem.values[answer.labels]
@@ -124,10 +146,22 @@ class Subproblem:
             answer = self._line.prove(self._native.answer(attempt), attempt.price, radius, deadline)
             if answer.lower_bound is None:
                 return answer
-        if self._solver not in ("auto", "native"):
-            back_end = "auto" if self._solver == "exact" else self._solver
+        if back_end := exact.back_end(self._solver):
             attempt = exact.prove(self._native.flips, attempt, back_end, deadline)
         return self._native.answer(attempt)
+
+    def _answer_within(self, room: Room, radius: float, deadline: float) -> Answer:
+        problem, back_end = self._problem, exact.back_end(self._solver)
+        if not back_end and (self._use_line or room.holds(radius / 8)):
+            # The budget may well be idle, and then the step is that of a run without it.
+            answer = self._answer(radius, deadline)
+            moves = problem.values[answer.labels] - problem.values[problem.current]
+            if room.limits[0, 0] <= problem.volumes @ moves <= room.limits[1, 0]:
+                return answer
+        if self._exchange is None:
+            self._exchange = ExchangeSolver(budgeted_flips(problem, room), problem.centers)
+        attempt = self._exchange.attempt(radius, deadline, back_end)
+        return attempt.answer(self._exchange.flips.labels(problem.current, attempt.chosen))
 
 
 def _ascending(values: Any, cell_count: int) -> Floats:

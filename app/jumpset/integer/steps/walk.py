@@ -8,8 +8,8 @@ from jumpset.arrays import Floats, Indices
 from jumpset.integer.steps.compiling import inner
 from jumpset.integer.steps.flips import Flips
 
-#: Places in `Walk.totals`, and in `Walk.counts`.
-CHANGE, LENGTH = 0, 1
+#: Places in `Walk.totals`, and in `Walk.counts`. The sums of the shifts begin at `NET`.
+CHANGE, LENGTH, NET = 0, 1, 2
 MEMBERS, WAITING, RANDOM = 0, 1, 2
 
 
@@ -25,6 +25,7 @@ class Walk(NamedTuple):
     head: Indices
     coupling: Floats
     lengths: Floats
+    shifts: Floats
     marginal: Floats
     members: Indices
     place: Indices
@@ -46,6 +47,7 @@ def empty_walk(flips: Flips) -> Walk:
         head=graph.head.view(np.uint32),
         coupling=graph.coupling,
         lengths=flips.lengths,
+        shifts=np.ascontiguousarray(flips.shifts),
         marginal=flips.linear.copy(),
         members=members.view(np.uint32),
         place=place,
@@ -53,7 +55,7 @@ def empty_walk(flips: Flips) -> Walk:
         keys=np.empty(len(flips)),
         slot=slot,
         trail=trail.view(np.uint32),
-        totals=np.zeros(2),
+        totals=np.zeros(NET + flips.shifts.shape[1]),
         counts=np.array([0, 0, 1]),
         forbidden=flips.penalty / 2,
     )
@@ -83,6 +85,8 @@ def toggle(walk: Walk, node: int) -> None:
         walk.counts[MEMBERS] = size - 1
     walk.totals[CHANGE] += sign * walk.marginal[node]
     walk.totals[LENGTH] += sign * walk.lengths[node]
+    for part in range(walk.shifts.shape[1]):
+        walk.totals[NET + part] += sign * walk.shifts[node, part]
     for arc in range(walk.first[node], walk.first[node + 1]):
         walk.marginal[walk.head[arc]] += sign * walk.coupling[arc]
 

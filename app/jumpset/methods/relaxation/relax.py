@@ -16,10 +16,9 @@ from jumpset.control.values import resting_control
 from jumpset.errors import SolveError
 from jumpset.methods.evaluation import value_of
 from jumpset.methods.method import (
-    BudgetSettings,
+    DesignSettings,
     Method,
     MethodSettings,
-    VariationSettings,
 )
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome, with_bound
@@ -48,10 +47,6 @@ ITERATION_LIMIT = 2000
 _TIGHT_GAP, _PATIENCE, _LOOSE_GAP = 1e-6, 100, 2e-4
 
 Gap = Annotated[Annotated[float, Field(ge=0)] | None, NoneByName]
-
-
-class RelaxControl(VariationSettings, BudgetSettings):
-    pass
 
 
 class RelaxSettings(MethodSettings):
@@ -229,7 +224,7 @@ def _stacked(state: State, **sequences: list[Floats] | tuple[Floats, ...]) -> St
 
 def _solve(
     problem: Problem,
-    control: RelaxControl,
+    control: DesignSettings,
     settings: RelaxSettings,
     start: Floats | None,
     monitor: Monitor,
@@ -242,4 +237,4 @@ def _solve(
     return replace(outcome, control=hull.control(outcome.control), message=message)
 
 
-RELAX = Method(_solve, RelaxControl, RelaxSettings)
+RELAX = Method(_solve, DesignSettings, RelaxSettings)

@@ -1,15 +1,15 @@
 """block-SLIP: SLIP with steps on overlapping patches and a greedy update."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Annotated
 
 from pydantic import Field
 
 from jumpset.arrays import Floats
-from jumpset.control.patches import overlapping_patches
+from jumpset.control.cells import Cells
+from jumpset.control.patches import Patch, overlapping_patches
 from jumpset.errors import InputError
-from jumpset.methods.method import Method, VariationSettings
+from jumpset.methods.method import DesignSettings, Method
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.coarse_to_fine import descend_by_levels
@@ -26,7 +26,7 @@ class BlockSlipSettings(SlipSettings):
 
 def _solve(
     problem: Problem,
-    control: VariationSettings,
+    control: DesignSettings,
     settings: BlockSlipSettings,
     start: Floats | None,
     monitor: Monitor,
@@ -36,12 +36,16 @@ def _solve(
             f"method.patches is {settings.patches}, but the control has only "
             f"{len(problem.cells)} cells. Ask for fewer patches."
         )
+
+    def patches(cells: Cells) -> list[Patch | None]:
+        found = overlapping_patches(cells, settings.patches, settings.overlap)
+        # No patch can take the room that another frees, so the whole mesh is one too.
+        return [*found, None] if control.budget is not None and len(found) > 1 else [*found]
+
     strategy = replace(
-        slip_strategy(control, settings),
-        patches=partial(overlapping_patches, count=settings.patches, overlap=settings.overlap),
-        lipschitz=settings.lipschitz,
+        slip_strategy(control, settings), patches=patches, lipschitz=settings.lipschitz
     )
     return descend_by_levels(problem, strategy, settings, start, monitor)
 
 
-BLOCK_SLIP = Method(_solve, VariationSettings, BlockSlipSettings)
+BLOCK_SLIP = Method(_solve, DesignSettings, BlockSlipSettings)

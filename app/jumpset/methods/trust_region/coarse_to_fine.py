@@ -1,6 +1,7 @@
 """Coarse to fine: a trust-region method on merged cells first."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal
@@ -11,10 +12,12 @@ from pydantic import Field
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.coarsening import Coarsening, coarsen
+from jumpset.errors import InputError
 from jumpset.methods.evaluation import CoarseProblem, allowed_start
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.descent import Strategy, TrustRegionSettings, descend
+from jumpset.methods.trust_region.repair import repaired_start
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase
 
@@ -37,11 +40,11 @@ def descend_by_levels(
     """Run on ever finer control meshes, each from the answer on the one before."""
     control = allowed_start(start, problem.cells, strategy.values)
     levels = 1 if settings.levels == "auto" and (control != control[0]).any() else settings.levels
-    coarsenings = [
-        coarsening
-        for coarsening in _coarsenings(problem.cells, levels)
-        if np.array_equal(coarsening.spread(coarsening.sample(control)), control)
-    ]
+    coarsenings = _holding(control, _coarsenings(problem.cells, levels))
+    if strategy.budget is not None and not strategy.budget.admits(problem.cells, control):
+        monitor.note("The start does not keep the budget, so it is first changed until it does.")
+        control = _repaired(problem, strategy, coarsenings, control, monitor)
+        coarsenings = _holding(control, coarsenings)
     if isinstance(levels, int) and len(coarsenings) + 1 < levels:
         monitor.note(
             f"Using {len(coarsenings) + 1} of {levels} control levels: "
@@ -79,6 +82,27 @@ def descend_by_levels(
         iterations=sum(outcome.iterations for outcome in outcomes),
         details=outcome.details | counts | {"control_levels": len(outcomes)},
     )
+
+
+def _holding(control: Floats, coarsenings: list[Coarsening]) -> list[Coarsening]:
+    return [one for one in coarsenings if np.array_equal(one.spread(one.sample(control)), control)]
+
+
+def _repaired(
+    problem: Problem,
+    strategy: Strategy,
+    coarsenings: list[Coarsening],
+    control: Floats,
+    monitor: Monitor,
+) -> Floats:
+    """The start within the budget, on the coarsest cells that can meet it."""
+    for coarsening in reversed(coarsenings):
+        level = CoarseProblem(problem, coarsening)
+        with suppress(InputError):
+            return coarsening.spread(
+                repaired_start(level, strategy, coarsening.sample(control), monitor)
+            )
+    return repaired_start(problem, strategy, control, monitor)
 
 
 def _coarsenings(cells: Cells, levels: int | str) -> list[Coarsening]:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 
 from jumpset.arrays import Floats
+from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.control.values import nearest_value
@@ -58,6 +59,7 @@ class Strategy:
     values: Floats
     finder: StepFinder
     tv_weight: float = 0.0
+    budget: Budget | None = None
     patches: Callable[[Cells], Sequence[Patch | None]] = lambda cells: [None]
     #: The next iteration begins at `growth` times the radius of a step that achieved the share
     #: `expansion` of its prediction, and at the same radius after any other.
@@ -72,6 +74,11 @@ class Strategy:
     lipschitz: float | None = None
     step_time_limit: float | None = None
 
+    @property
+    def least_moves(self) -> int:
+        """The cells that a step may have to change: under a budget, one makes room for another."""
+        return 1 if self.budget is None else 2
+
 
 def descend(
     problem: Problem,
@@ -81,14 +88,15 @@ def descend(
     monitor: Monitor,
     given: bool = True,
 ) -> Outcome:
-    """Improve `start`, which has allowed values only, until no step is accepted.
+    """Improve `start`, which has allowed values and keeps the budget, until no step is accepted.
 
     `given` is false for a start that another descent has found, or that is not the whole problem's.
     """
-    least, largest = _radius_range(problem.cells, strategy.values, settings.radius)
+    least, largest = _radius_range(problem.cells, strategy, settings.radius)
     search = Search(
         problem=problem,
         tv_weight=strategy.tv_weight,
+        budget=strategy.budget,
         patches=strategy.patches(problem.cells),
         least_radius=least,
         acceptance=settings.acceptance,
@@ -117,7 +125,7 @@ def descend(
         gradient = gradient_of(problem, point.control)
         # Where a convex function is flat it is least. Any other may be at its worst there.
         blind = given and iterations == 0 and not gradient.any() and not is_convex(problem)
-        reach = _reach(problem.cells, point.control, strategy.values)
+        reach = strategy.least_moves * _reach(problem.cells, point.control, strategy.values)
         table = _tabulate(search, strategy, point, gradient, (radius, largest, reach))
         if blind and table.accepted:
             monitor.note(_MESSAGES["zero_gradient"])
@@ -143,8 +151,9 @@ def descend(
     )
 
 
-def _radius_range(cells: Cells, values: Floats, share: float) -> tuple[float, float]:
+def _radius_range(cells: Cells, strategy: Strategy, share: float) -> tuple[float, float]:
     """The length of the shortest step, and a largest radius that lets any cell change."""
+    values = strategy.values
     points = values.reshape(len(values), -1)
     if points.shape[1] == 1:
         gaps = np.diff(np.sort(points[:, 0]))
@@ -152,7 +161,8 @@ def _radius_range(cells: Cells, values: Floats, share: float) -> tuple[float, fl
         gaps = KDTree(points).query(points, k=2)[0][:, 1]
     # Vectors have no order, so any other value is a neighbour.
     widest = gaps.max() if values.ndim == 1 else pdist(points).max()
-    largest = max(share * cells.volumes.sum() * gaps.mean(), cells.volumes.max() * widest)
+    reach = strategy.least_moves * cells.volumes.max() * widest
+    largest = max(share * cells.volumes.sum() * gaps.mean(), reach)
     return float(cells.volumes.min() * gaps.min()), float(largest)
 
 
@@ -198,7 +208,12 @@ def _tabulate(
 def _relevant_density(strategy: Strategy, cells: Cells, point: Point, gradient: Floats) -> float:
     """The size of what a step can gain, from the gradient or from the total variation."""
     tension = strategy.tv_weight * cells.areas.sum() / cells.volumes.sum()
-    return max(float(tension), steepest_gain(gradient, cells, point.control, strategy.values))
+    gain = steepest_gain(gradient, cells, point.control, strategy.values)
+    if strategy.budget is not None and gain > 0:
+        # What an exchange gives up may be far smaller than what it gains.
+        densities = np.abs(gradient).T / cells.volumes
+        gain = min(gain, float(np.median(densities[densities > 0])))
+    return max(float(tension), gain)
 
 
 def _certify(table: Tabulation, strategy: Strategy) -> None:

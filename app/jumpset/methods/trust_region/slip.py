@@ -8,14 +8,14 @@ from pydantic import Field
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
-from jumpset.errors import InputError
+from jumpset.integer.steps.materials import MaterialSubproblem
 from jumpset.integer.steps.subproblem import Subproblem
-from jumpset.methods.method import Method, VariationSettings
+from jumpset.methods.method import DesignSettings, Method
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
 from jumpset.methods.trust_region.descent import Strategy
-from jumpset.methods.trust_region.tabulation import StepFinder
+from jumpset.methods.trust_region.tabulation import StepFinder, StepSource
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, NoneByName
 
@@ -30,19 +30,15 @@ class SlipSettings(LevelSettings):
     reset_radius: bool = False
 
 
-def slip_strategy(control: VariationSettings, settings: SlipSettings) -> Strategy:
-    values = control.allowed
-    if values.ndim != 1:
-        raise InputError(
-            "control.values: SLIP needs numbers, not vectors. "
-            "The methods 'multibang', 'cia' and 'btr' take vectors."
-        )
+def slip_strategy(control: DesignSettings, settings: SlipSettings) -> Strategy:
+    values, budget = control.allowed, control.budget
+    kind = Subproblem if values.ndim == 1 else MaterialSubproblem
 
     def finder(solver: str) -> StepFinder:
         def subproblem(
             cells: Cells, cost: Floats, current: Floats, patch: Patch | None
-        ) -> Subproblem:
-            return Subproblem(cells, cost, current, values, control.tv_weight, solver, patch)
+        ) -> StepSource:
+            return kind(cells, cost, current, values, control.tv_weight, solver, patch, budget)
 
         return subproblem
 
@@ -52,6 +48,7 @@ def slip_strategy(control: VariationSettings, settings: SlipSettings) -> Strateg
         values,
         finder(solver),
         control.tv_weight,
+        budget=budget,
         growth=math.inf if settings.reset_radius else _GROWTH,
         certifier=finder(exact) if settings.certify else None,
         step_time_limit=settings.subproblem_time_limit,
@@ -60,7 +57,7 @@ def slip_strategy(control: VariationSettings, settings: SlipSettings) -> Strateg
 
 def _solve(
     problem: Problem,
-    control: VariationSettings,
+    control: DesignSettings,
     settings: SlipSettings,
     start: Floats | None,
     monitor: Monitor,
@@ -68,4 +65,4 @@ def _solve(
     return descend_by_levels(problem, slip_strategy(control, settings), settings, start, monitor)
 
 
-SLIP = Method(_solve, VariationSettings, SlipSettings)
+SLIP = Method(_solve, DesignSettings, SlipSettings)

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
+from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.errors import SolveError
@@ -64,6 +65,7 @@ class Search:
 
     problem: Problem
     tv_weight: float
+    budget: Budget | None
     patches: Sequence[Patch | None]
     #: The length of the shortest step that there is.
     least_radius: float
@@ -81,7 +83,12 @@ class Search:
         variation = self.problem.cells.total_variation(control) if self.tv_weight else 0.0
         return Point(control, tracking, tracking + self.tv_weight * variation)
 
+    def admits(self, control: Floats) -> bool:
+        return self.budget is None or self.budget.admits(self.problem.cells, control)
+
     def trial_point(self, control: Floats) -> Point:
+        if not self.admits(control):
+            return Point(control, math.inf, math.inf)
         try:
             return self.point(control)
         except SolveError:
@@ -114,6 +121,9 @@ class Tabulation:
                     1, math.ceil(math.log2(_SLACK**2 * proposal.radius / proposal.length))
                 )
                 radius = proposal.radius / 2**halvings
+                if self.search.budget is not None and len(proposal.changed) > 2:
+                    # The exchange of one pair of cells must not be passed over.
+                    radius = max(radius, 2 * proposal.length / len(proposal.changed))
                 fits = radius > above and radius * _SLACK >= self.search.least_radius
                 if fits and not self._dominated(proposal):
                     radii[proposal.patch] = radius
@@ -126,7 +136,7 @@ class Tabulation:
         point = self.search.point(self._applied(best.proposal, self.point), best.tracking)
         while waiting and not self.stopped:
             control = self._applied(self._pop_best(waiting).proposal, point)
-            if np.array_equal(control, point.control):
+            if np.array_equal(control, point.control) or not self.search.admits(control):
                 continue
             combined = self.search.trial_point(control)
             if combined.objective >= point.objective - self._noise:

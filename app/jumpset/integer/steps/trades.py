@@ -1,0 +1,56 @@
+"""Steps under a budget on one component, where the cells do not interact."""
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.integer.steps.flips import Flips, Mask
+
+
+class Trades:
+    """Some flips that raise the mean and some that lower it, each the best for its length."""
+
+    def __init__(self, flips: Flips) -> None:
+        self._flips, shifts = flips, flips.shifts[:, 0]
+        order = np.argsort(flips.linear / flips.lengths, kind="stable")
+        # A flip that costs as much as this needs another of its cell.
+        order = order[flips.linear[order] < flips.penalty / 2]
+        self._raising, self._lowering = (order[sign * shifts[order] > 0] for sign in (1, -1))
+        alike = len(flips) > 0 and np.ptp(flips.lengths) == np.ptp(np.abs(shifts)) == 0
+        self._exact = bool(alike and shifts.all() and (np.diff(flips.cell) > 0).all())
+
+    def best(self, radius: float) -> tuple[Mask, bool]:
+        """The best such set, and whether it is proven that no set is better."""
+        flips = self._flips
+        raising, (up_length, up_shift, up_change) = self._prefixes(self._raising, radius)
+        lowering, (down_length, down_shift, down_change) = self._prefixes(self._lowering, radius)
+        # For each number of raising flips, the range of numbers of lowering ones.
+        fewest = np.searchsorted(down_shift, up_shift - flips.room[1, 0])
+        most = np.minimum.reduce(
+            [
+                np.searchsorted(down_shift, up_shift - flips.room[0, 0], side="right") - 1,
+                np.searchsorted(down_length, radius - up_length, side="right") - 1,
+                self._before_any_clash(raising, lowering),
+            ]
+        )
+        counts = np.minimum(np.maximum(down_change.argmin(), fewest), most)
+        changes = np.where(fewest <= most, up_change + down_change[counts], np.inf)
+        best = int(np.argmax(changes <= changes.min() + flips.noise))
+        chosen = np.zeros(len(flips), bool)
+        chosen[raising[:best]] = chosen[lowering[: counts[best]]] = True
+        if not flips.allows(chosen, radius):
+            return np.zeros_like(chosen), False
+        return chosen, self._exact
+
+    def _prefixes(self, order: Indices, radius: float) -> tuple[Indices, list[Floats]]:
+        flips = self._flips
+        order = order[flips.lengths[order] <= radius]
+        order = order[flips.lengths[order].cumsum() <= radius]
+        parts = flips.lengths[order], np.abs(flips.shifts[order, 0]), flips.linear[order]
+        return order, [np.r_[0.0, part.cumsum()] for part in parts]
+
+    def _before_any_clash(self, raising: Indices, lowering: Indices) -> Indices:
+        """The lowering flips that come before the first whose cell is raised already."""
+        cell = self._flips.cell
+        places = np.full(cell.max(initial=0) + 1, len(lowering))
+        places[cell[lowering[::-1]]] = np.arange(len(lowering))[::-1]
+        return np.minimum.accumulate(np.r_[len(lowering), places[cell[raising]]])

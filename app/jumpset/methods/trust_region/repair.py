@@ -1,0 +1,59 @@
+"""Bringing a start within the budget."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from jumpset.arrays import Floats
+from jumpset.control.budget import mean_of
+from jumpset.control.values import nearest_value
+from jumpset.errors import InputError, SolveError
+from jumpset.integer.steps.materials import variation_changes
+from jumpset.methods.evaluation import gradient_of, without_noise
+from jumpset.methods.monitor import Monitor
+from jumpset.methods.trust_region.descent import Strategy
+from jumpset.problem import Problem
+
+# A gradient is trusted until the mean has moved by this share of the range of the values.
+_STRIDE = 1 / 32
+
+
+def repaired_start(problem: Problem, strategy: Strategy, start: Floats, monitor: Monitor) -> Floats:
+    """Close in on the budget by stages, each with the changes that are predicted to cost least."""
+    budget, cells, values = strategy.budget, problem.cells, strategy.values
+    if budget is None:
+        return start
+    # This refuses a budget that the cells cannot meet before any solve, and is the last resort.
+    nearest = budget.repaired(cells, start, values)
+    excess = budget.excess(mean_of(cells, start))
+    stages = math.ceil(np.abs(excess).max() / np.ptp(values, axis=0).max() / _STRIDE)
+    control = start
+    try:
+        for stage in reversed(range(stages)):
+            left = 0.0 if monitor.stop_reason() else stage / stages
+            lower = budget.lower + left * excess.clip(max=0)
+            upper = budget.upper + left * excess.clip(min=0)
+            costs = _predicted_costs(problem, strategy, control)
+            control = replace(budget, lower=lower, upper=upper).repaired(
+                cells, control, values, costs
+            )
+            if left == 0:
+                break
+    except (SolveError, InputError):
+        return nearest
+    return control
+
+
+def _predicted_costs(problem: Problem, strategy: Strategy, control: Floats) -> Floats:
+    """For each cell and value, what the objective rises by if that cell alone takes it."""
+    cells, points = problem.cells, strategy.values.reshape(len(strategy.values), -1)
+    gradient = gradient_of(problem, control)
+    # It is the small entries that say what can be given up.
+    densities = np.abs(gradient).T / cells.volumes
+    typical = float(np.median(densities[densities > 0])) if gradient.any() else 0.0
+    slopes = without_noise(gradient, cells, typical).reshape(len(cells), -1)
+    labels, tension = nearest_value(control, strategy.values), strategy.tv_weight * cells.areas
+    costs = np.einsum("ikc,ic->ik", points - points[labels, None], slopes)
+    return costs + variation_changes(cells.edges, tension, labels, cdist(points, points))
