@@ -23,7 +23,16 @@ class MeshSettings(Table):
         Literal["simplex", "crossed", "left", "right", "quadrilateral", "hexahedron"], AnyCase
     ] = "simplex"
     file: str | None = None
+    facet_file: str | None = None
+    tags: str | list[str] | None = None
     refinements: Annotated[int, Field(ge=0, le=30)] = 0
+
+    @model_validator(mode="after")
+    def _check_file_keys(self) -> Self:
+        for key in ("facet_file", "tags"):
+            if self.file is None and getattr(self, key) is not None:
+                raise InputError(f"mesh.{key} goes with mesh.file. Set that too, or remove it.")
+        return self
 
     def box(self) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
         """The shape's cells a side, lower corner and upper corner, with an entry for each axis."""

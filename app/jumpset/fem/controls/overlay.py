@@ -19,7 +19,7 @@ from jumpset.fem.controls.cell_graph import keep_cells, merge_cells
 from jumpset.fem.controls.clipping import clip
 from jumpset.fem.controls.projection import sum_over_ranks
 from jumpset.fem.meshes import geometry
-from jumpset.fem.meshes.building import read_mesh_data
+from jumpset.fem.meshes.files.reading import read_mesh_data
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.partition import distribute
 from jumpset.mesh_settings import ControlMeshSettings, per_axis

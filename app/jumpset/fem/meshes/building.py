@@ -8,14 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from jumpset.arrays import Indices
-from jumpset.errors import InputError
 from jumpset.fem.meshes.geometry import cell_entities, corner_nodes
 from jumpset.fem.meshes.mesh import Group, Mesh
-from jumpset.fem.meshes.mesh_arrays import MeshData, cleaned, row_numbers
+from jumpset.fem.meshes.mesh_arrays import MeshData, row_numbers
 from jumpset.fem.meshes.partition import distribute
 from jumpset.fem.meshes.refinement import refine
 from jumpset.fem.meshes.shapes import built_in_mesh
-from jumpset.fem.meshes.xdmf_files import read_xdmf
 from jumpset.mesh_settings import MeshSettings, check_cell_count
 from jumpset.parallel import Team
 
@@ -24,7 +22,7 @@ def build_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
     if settings.file is None:
         mesh = built_in_mesh(settings, comm)
     else:
-        mesh = read_mesh(Path(settings.file), comm)
+        mesh = _read_mesh(Path(settings.file), settings, comm)
     dim = mesh.topology.dim
     check_cell_count(
         mesh.topology.index_map(dim).size_global << dim * settings.refinements,
@@ -35,33 +33,23 @@ def build_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
     return mesh
 
 
-def read_mesh(path: Path, comm: MPI.Comm) -> Mesh:
+def _read_mesh(path: Path, settings: MeshSettings, comm: MPI.Comm) -> Mesh:
     """Rank 0 reads the file, and DOLFINx divides the mesh among the ranks."""
+    # Imported here, since built-in shapes start sooner without the readers.
+    from jumpset.fem.meshes.files.reading import read_mesh_data
+
+    facet_path = None if settings.facet_file is None else Path(settings.facet_file)
+    tags = [settings.tags] if isinstance(settings.tags, str) else settings.tags or []
     whole: list[MeshData] = []
 
     def read_outline() -> MeshData:
-        whole.append(data := read_mesh_data(path))
+        whole.append(data := read_mesh_data(path, facet_path, tags))
         return replace(data, points=data.points[:0], cells=data.cells[:0])
 
     outline = Team(comm).on_root(read_outline)
     data = whole[0] if whole else outline
     mesh = Mesh(distribute(comm, data.cell_name, data.degree, data.cells, data.points))
     return Mesh(mesh, [replace(group, entities=_locate(mesh, group)) for group in data.groups])
-
-
-def read_mesh_data(path: Path) -> MeshData:
-    # meshio is slow to import, and built-in shapes do without it.
-    from jumpset.fem.meshes.gmsh_files import read_geo, read_msh
-
-    readers = {".msh": read_msh, ".geo": read_geo, ".xdmf": read_xdmf, ".xmf": read_xdmf}
-    try:
-        if (reader := readers.get(path.suffix.lower())) is None:
-            raise InputError("its name must end in .msh, .geo or .xdmf.")
-        return cleaned(reader(path))
-    except InputError as error:
-        if str(path) in str(error):
-            raise
-        raise InputError(f"The mesh file {path} cannot be used: {error}") from None
 
 
 def _locate(mesh: Mesh, group: Group) -> Indices:

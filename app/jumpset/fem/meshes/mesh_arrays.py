@@ -36,17 +36,21 @@ class MeshData:
         return len(basix.topology(self.cell)) - 1
 
 
-def cleaned(data: MeshData) -> MeshData:
-    """`data` without repeated cells and constant last coordinates, or an `InputError`."""
+def check_nodes(data: MeshData) -> None:
     check_cell_count(len(data.cells), "it")
     if data.cells.size == 0:
         raise InputError("it holds no cells.")
     if data.cells.min() < 0 or data.cells.max() >= len(data.points):
         raise InputError("a cell refers to a node that the file does not hold. Export it again.")
-    used = data.points[np.unique(data.cells)]
-    if not np.isfinite(used).all():
+    if not np.isfinite(data.points).all(axis=1)[data.cells].all():
         raise InputError("a node has a coordinate that is NaN or infinite. Export it again.")
-    extents = np.ptp(used, axis=0)
+
+
+def cleaned(data: MeshData) -> MeshData:
+    """`data` without unused nodes, repeated cells and constant last coordinates, or an error."""
+    check_nodes(data)
+    data = _without_unused_nodes(data)
+    extents = np.ptp(data.points, axis=0)
     dimension = len(extents)
     while dimension > data.dim and extents[dimension - 1] <= 1e-12 * extents.max():
         dimension -= 1
@@ -54,6 +58,7 @@ def cleaned(data: MeshData) -> MeshData:
         raise InputError(f"its nodes have {dimension} coordinates, too few for a {data.cell_name}.")
     data = _without_repeats(replace(data, points=data.points[:, :dimension]))
     _check_shapes(data)
+    _check_node_roles(data)
     _check_facets(data)
     return data
 
@@ -66,6 +71,19 @@ def row_numbers(rows: Indices) -> Indices:
     numbers = np.zeros(len(rows), dtype=np.int64)
     numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
     return numbers
+
+
+def _without_unused_nodes(data: MeshData) -> MeshData:
+    is_used = np.bincount(data.cells.ravel(), minlength=len(data.points) + 1) > 0
+    # The last entry, -1, is for nodes that do not exist. A facet with one is refused later.
+    numbers = np.where(is_used, np.cumsum(is_used) - 1, -1)
+    groups = [
+        replace(group, entities=numbers[group.entities.clip(-1, len(data.points))])
+        if group.dim < data.dim
+        else group
+        for group in data.groups
+    ]
+    return replace(data, points=data.points[is_used[:-1]], cells=numbers[data.cells], groups=groups)
 
 
 def _without_repeats(data: MeshData) -> MeshData:
@@ -99,6 +117,21 @@ def _check_shapes(data: MeshData) -> None:
                 )
 
 
+def _check_node_roles(data: MeshData) -> None:
+    """DOLFINx aborts unless each node is either a vertex or not, and a cell has it once."""
+    corners = len(basix.geometry(data.cell))
+    is_vertex = np.bincount(data.cells[:, :corners].ravel(), minlength=len(data.points)) > 0
+    for faulty, fault in (
+        ((np.diff(np.sort(data.cells), axis=1) == 0).any(axis=1), "has a node twice"),
+        (is_vertex[data.cells[:, corners:]].any(axis=1), "has another cell's vertex on a side"),
+    ):
+        if faulty.any():
+            raise InputError(
+                f"it is degenerate: the {data.cell_name} at "
+                f"{_place(data.points[data.cells[faulty.argmax()]])} {fault}. Mesh that part again."
+            )
+
+
 def _check_facets(data: MeshData) -> None:
     sides = np.array(basix.topology(data.cell)[data.dim - 1])
     facets = data.cells[:, sides].reshape(-1, sides.shape[1])
@@ -122,8 +155,9 @@ def _check_facets(data: MeshData) -> None:
     for group, members in zip(boundaries, listed[:-1], strict=True):
         if not neighbours[members].all():
             raise InputError(
-                f"the group {group} has elements that are not facets of any cell. In Gmsh, embed "
-                "it in the domain, and put every part of the domain in a physical group."
+                f"the group {group} has elements that are not facets of any cell. Take tags and "
+                "cells from one mesh. In Gmsh, embed the group in the domain, and put every part "
+                "of the domain in a physical group."
             )
 
 

@@ -33,9 +33,10 @@ def read_run(path: Path, overrides: Mapping[str, Any]) -> Tables:
     check_format(content.pop("format", FORMAT), path)
     tables = as_tables(content, path.parent)
     changes = {key.strip().lower(): value for key, value in overrides.items()}
-    # A mesh file replaces the shape. The reverse is never implied.
+    # A mesh file replaces the shape, or another file with its tags. The reverse is never implied.
     if "mesh.file" in changes:
-        tables["mesh"] = {k: v for k, v in tables["mesh"].items() if k not in _SHAPE_KEYS}
+        replaced = (*_SHAPE_KEYS, "facet_file", "tags")
+        tables["mesh"] = {k: v for k, v in tables["mesh"].items() if k not in replaced}
     elif "file" in tables["mesh"]:
         for key in (key for key in _SHAPE_KEYS if f"mesh.{key}" in changes):
             raise InputError(

@@ -1,0 +1,1 @@
+"""Mesh files: a reader for each format, and the one path from what they hold to a mesh."""

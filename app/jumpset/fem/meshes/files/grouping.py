@@ -1,0 +1,162 @@
+"""From a file's blocks, tags and sets to cells and groups."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.errors import InputError
+from jumpset.fem.meshes.files.content import Block, Content, Label, places
+from jumpset.fem.meshes.mesh import Group
+from jumpset.fem.meshes.mesh_arrays import MeshData, check_nodes, row_numbers
+
+#: A block with its entities as `MeshData` lists them in groups.
+type _Listed = tuple[Block, Indices]
+
+#: What tools write for their own use.
+_BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding", "vtkoriginal", "vtkghost")
+#: An array with more values than this is taken for tags only if it is chosen, or the only one.
+_MANY_TAGS = 1000
+#: Nodes of two files are the same if they are this near, in units of the mesh's size.
+_SAME_NODE = 1e-6
+
+
+def mesh_data(content: Content, chosen: Sequence[str] = ()) -> MeshData:
+    """The cells and their groups, from the arrays of tags that are `chosen`, or from all."""
+    data = bare_cells(content)
+    names = {name for block in content.blocks for name in block.arrays}
+    for name in chosen:
+        if name.casefold() not in map(str.casefold, names):
+            listing = ", ".join(f"'{name}'" for name in sorted(names)) or "none"
+            raise InputError(f"it has no array '{name}', which mesh.tags names. It has: {listing}.")
+    groups: list[Group] = []
+    for dim in range(data.dim + 1):
+        blocks = [block for block in content.blocks if block.dim == dim and len(block.nodes)]
+        listed = list(listed_blocks(blocks, data))
+        found = _tag_groups(listed, dim, chosen)
+        sets: dict[Label, list[Indices]] = defaultdict(list)
+        for block, entities in listed:
+            for label, rows in block.sets.items():
+                sets[label] += [entities[rows]] if len(rows) else []
+        if dim == data.dim - 1:
+            _add_node_sets(sets, content.node_sets, data)
+        for (name, number), parts in sorted(sets.items(), key=lambda item: item[0][1] or 0):
+            if parts:
+                number = number or 1 + max((group.number for group in found), default=0)
+                found.append(Group(name, number, dim, np.concatenate(parts)))
+        groups += [replace(g, name=content.names.get((dim, g.number), g.name)) for g in found]
+    return replace(data, groups=groups)
+
+
+def bare_cells(content: Content) -> MeshData:
+    blocks = content.cell_blocks()
+    cells = np.concatenate([block.nodes for block in blocks])
+    data = MeshData(blocks[0].cell_name, blocks[0].degree, content.points, cells, [])
+    check_nodes(data)
+    return data
+
+
+def listed_blocks(blocks: list[Block], data: MeshData) -> Iterator[_Listed]:
+    """Blocks of one dimension, with their cells' numbers or their facets' vertices in `data`."""
+    first = 0
+    for block in blocks:
+        if block.dim < data.dim - 1:
+            yield block, np.empty((len(block.nodes), 0), dtype=np.int64)
+        elif block.dim == data.dim and not block.is_overlay:
+            yield block, first + np.arange(len(block.nodes))
+            first += len(block.nodes)
+        elif block.arrays or block.sets:
+            corners = block.corners
+            if block.points is not None:
+                corners = _same_nodes(corners, block.points, data)
+            if block.dim < data.dim:
+                yield block, corners
+            elif block.cell_name == data.cell_name and (cells := _cells(corners, data)).min() >= 0:
+                yield block, cells
+            # With points of its own, it is another mesh in the same file.
+            elif block.points is None:
+                raise InputError("it has tags for cells that are not in its mesh. Export it again.")
+
+
+def _cells(corners: Indices, data: MeshData) -> Indices:
+    numbers = row_numbers(np.concatenate([data.cells[:, : corners.shape[1]], corners]))
+    return places(*np.split(numbers, [len(data.cells)]))
+
+
+def _same_nodes(nodes: Indices, points: Floats, data: MeshData) -> Indices:
+    """The nodes of `data` in the places of these, or -1."""
+    width = max(points.shape[1], data.points.shape[1])
+    ours, theirs = (np.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in (data.points, points))
+    used = np.unique(data.cells)
+    extents = np.ptp(ours[used], axis=0)
+    # One file may have dropped a constant coordinate that the other has kept.
+    axes = (extents > 0) | (np.arange(width) < min(points.shape[1], data.points.shape[1]))
+    ours, wanted, reach = ours[:, axes], theirs[:, axes][nodes], _SAME_NODE * extents.max()
+    # Numbers tell the two sides of a slit apart, and positions do not.
+    if np.isin(nodes, used).all() and np.abs(ours[nodes] - wanted).max() <= reach:
+        return nodes
+    from scipy.spatial import KDTree
+
+    distances, nearest = KDTree(ours[used]).query(wanted)
+    return np.where(distances <= reach, used[nearest], -1)
+
+
+def _tag_groups(listed: list[_Listed], dim: int, chosen: Sequence[str]) -> list[Group]:
+    """A number that stands for different things in two arrays is an error once it is used."""
+    groups: dict[int, tuple[str, Group]] = {}
+    for name, (tags, entities) in _tag_arrays(listed, chosen).items():
+        order = np.argsort(tags, kind="stable")
+        numbers, starts = np.unique(tags[order], return_index=True)
+        for number, members in zip(numbers, np.split(entities[order], starts[1:]), strict=True):
+            # Legacy FEniCS marks what has no tag with the largest number there is.
+            if abs(number) >= 2**31 - 1:
+                continue
+            group = Group(None, int(number), dim, members)
+            first, other = groups.setdefault(group.number, (name, group))
+            if not np.array_equal(other.entities, members):
+                doubt = (
+                    f"The mesh file has the tag {group.number} in the arrays '{first}' and "
+                    f"'{name}', in different places. Choose one, as with mesh.tags = \"{name}\"."
+                )
+                groups[group.number] = first, replace(other, doubt=doubt)
+    return [groups[number][1] for number in sorted(groups)]
+
+
+def _tag_arrays(listed: list[_Listed], chosen: Sequence[str]) -> dict[str, tuple[Floats, Indices]]:
+    """The arrays that hold tags, each with the entities that it covers."""
+    arrays = {}
+    for name in dict.fromkeys(name for block, _ in listed for name in block.arrays):
+        parts = [(block.arrays[name], rows) for block, rows in listed if name in block.arrays]
+        tags = np.concatenate([array.ravel() for array, _ in parts])
+        entities = np.concatenate([rows for _, rows in parts])
+        if len(tags) == len(entities) and (tags == np.round(tags)).all():
+            arrays[name] = tags, entities
+        elif name.casefold() in map(str.casefold, chosen):
+            raise InputError(f"its array '{name}', which mesh.tags names, is not of whole numbers.")
+    names = [name for name in arrays if name.casefold() in map(str.casefold, chosen)]
+    if not names:
+        names = [name for name in arrays if not name.lower().startswith(_BOOKKEEPING)]
+        names = [name for name in names if name == "gmsh:physical"] or names
+        counts = {name: len(np.unique(arrays[name][0])) for name in names}
+        is_alone = len(names) == 1 and 2 * counts[names[0]] < len(arrays[names[0]][0])
+        names = [name for name in names if counts[name] <= _MANY_TAGS or is_alone]
+        # Beside an array of integers, one of floats is a field that happens to be whole.
+        names = [name for name in names if arrays[name][0].dtype.kind in "iu"] or names
+    return {name: (arrays[name][0].astype(np.float64), arrays[name][1]) for name in names}
+
+
+def _add_node_sets(
+    sets: dict[Label, list[Indices]], node_sets: dict[str, Indices], data: MeshData
+) -> None:
+    """A set of nodes stands for the facets on the boundary that it covers."""
+    if node_sets:
+        sides = np.array(basix.topology(data.cell)[data.dim - 1])
+        facets = data.cells[:, sides].reshape(-1, sides.shape[1])
+        numbers = row_numbers(facets)
+        outer = facets[np.bincount(numbers)[numbers] == 1]
+        for name, nodes in node_sets.items():
+            if len(covered := outer[np.isin(outer, nodes).all(axis=1)]) and not sets[name, None]:
+                sets[name, None] = [covered]
