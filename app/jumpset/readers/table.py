@@ -49,7 +49,7 @@ class DataTable:
                 numbers[row] = self._notation.number(text)
             except ValueError as fault:
                 cause = f"'{text}', {fault}" if text else "empty. Fill it in, or remove the row."
-                raise self.error(row, f"{self._title(index)} is {cause}") from None
+                raise self.error(row, f"{self.title(index)} is {cause}") from None
         return numbers
 
     @property
@@ -74,9 +74,9 @@ class DataTable:
             raise self._lacks(f"'{column}'")
         return index
 
-    def find(self, name: str) -> int | None:
+    def find(self, name: str, any_case: bool = True) -> int | None:
         """The column of that name. Its unit and letter case count only to tell two apart."""
-        for spell in (str, _without_unit, name_key, _bare):
+        for spell in (str, _without_unit, name_key, _bare)[: 4 if any_case else 2]:
             wanted = name if spell in (str, _without_unit) else name_key(name)
             found = [index for index, own in enumerate(self.names) if spell(own) == wanted]
             if len(found) > 1:
@@ -113,7 +113,7 @@ class DataTable:
             )
         return others[0]
 
-    def _title(self, index: int) -> str:
+    def title(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
 
     def _listing(self) -> str:

@@ -25,6 +25,8 @@ class Group:
     number: int
     dim: int
     entities: Indices
+    #: Why the number cannot be used, if the file gives it two meanings.
+    doubt: str | None = None
 
     def __str__(self) -> str:
         return str(self.number) if self.name is None else f"'{self.name}' ({self.number})"
@@ -101,6 +103,8 @@ def function_space(
 def find_group(mesh: Mesh, key: str | int, dim: int) -> Group:
     groups = [group for group in mesh._groups if group.dim == dim]
     if found := _matching(groups, key):
+        if found[0].doubt:
+            raise InputError(found[0].doubt)
         return found[0]
     names = [str(group) for group in groups]
     kind = "region" if dim == mesh.topology.dim else "boundary"

@@ -159,7 +159,8 @@ class _Stream:
 
 
 def _nodes_4(stream: _Stream) -> tuple[Indices, Floats]:
-    numbers, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    numbers: list[Indices] = [np.empty(0, dtype=np.int64)]
+    points = [np.empty((0, 3))]
     for _ in range(stream.counts(4)[0]):
         dim, _, is_parametric = stream.take("i4", 3).tolist()
         numbers.append(stream.counts(stream.count()))

@@ -43,10 +43,10 @@ def mesh_data(content: Content, chosen: Sequence[str] = ()) -> MeshData:
                 sets[label] += [entities[rows]] if len(rows) else []
         if dim == data.dim - 1:
             _add_node_sets(sets, content.node_sets, data)
-        for (name, number), parts in sorted(sets.items(), key=lambda item: item[0][1] or 0):
+        for (title, number), parts in sorted(sets.items(), key=lambda item: item[0][1] or 0):
             if parts:
                 number = number or 1 + max((group.number for group in found), default=0)
-                found.append(Group(name, number, dim, np.concatenate(parts)))
+                found.append(Group(title, number, dim, np.concatenate(parts)))
         groups += [replace(g, name=content.names.get((dim, g.number), g.name)) for g in found]
     return replace(data, groups=groups)
 
