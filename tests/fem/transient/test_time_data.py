@@ -140,27 +140,54 @@ def test_smooth_data_with_an_initial_state_and_a_capped_target(cell, seed):
     check_claims(model, rate, wanted, kinks, np.sort(rng.random((20, 2))))
 
 
-def flash(mesh, width):
+@pytest.mark.parametrize("ripple", [0.0, 1e-6])
+def test_rounding_errors_on_a_high_level_are_not_taken_for_data(cell, ripple):
+    (size,) = constants(cell, ripple)
+    data = {"source": lambda t, v: (900 + size * (3 * sin(t) + ufl.cos(t))) * v * dx}
+    problem = discretized(tank(cell, 3.0, target=lambda t: 300.0, initial=300.0, **data))
+    exact = ripple**2 * (1 - np.sin(2) / 2) / 4
+    assert problem.tracking(np.zeros(64)) == pytest.approx(exact, rel=1e-5, abs=1e-22)
+    assert len(problem.response.load.widths) < 50
+    assert problem.convex
+
+
+def test_the_written_states_feel_a_short_pulse(cell):
+    a, w = constants(cell, 0.3, 1e-6)
+    source = {"source": lambda t, v: -PULSES["and"](t, a, w) / w * v * dx}
+    for target in ({"target": lambda t: 0.0}, {"target_times": [[]]}):
+        last = discretized(tank(cell, 1.0, **source, **target))._frames(np.zeros(64))[-1]
+        assert last == pytest.approx(-np.exp(-0.7), rel=0.01)
+
+
+FLASHES = {
+    "sharp": lambda t, a, w: PULSES["and"](t, a, w),
+    "smooth": lambda t, a, w: exp(-np.pi / 2 * ((t - a) / w) ** 2),
+}
+
+
+def flash(mesh, width, kind="sharp"):
     """Each point's target is 1 for a while, at a time that depends on the point."""
-    x, (w,) = ufl.SpatialCoordinate(mesh), constants(mesh, width)
-    moment = 0.2 + 0.5 * x[0] + 0.1 * sin(x[-1 % mesh.geometry.dim])
-    return tank(mesh, 1.0, target=lambda t: conditional(abs(t - moment) < w / 2, 1.0, 0.0))
+    x, (w,) = ufl.SpatialCoordinate(mesh)[0], constants(mesh, width)
+    return tank(mesh, 1.0, target=lambda t: FLASHES[kind](t, 0.2 + 0.5 * x + 0.1 * sin(x), w))
 
 
-@pytest.mark.parametrize("width", [0.1, 1e-7])
-def test_a_condition_that_mixes_time_and_space(width):
-    problem = discretized(flash(jumpset.make_mesh(shape="interval", cells=12), width))
+@pytest.mark.parametrize("width", [0.03, 1e-7])
+@pytest.mark.parametrize("kind", FLASHES)
+def test_a_pulse_that_mixes_time_and_space(kind, width):
+    problem = discretized(flash(jumpset.make_mesh(shape="interval", cells=4), width, kind))
     assert problem.tracking(np.zeros(64)) == pytest.approx(width / 2, rel=1e-7)
 
 
 def test_a_front_through_many_points_has_its_error_estimated():
     problem = discretized(flash(jumpset.make_mesh(shape="interval", cells=2500), 0.1))
     details = problem.details(np.zeros(64))
-    assert abs(details["tracking"] - 0.05) <= details["data_error"] < 2e-4
+    # The estimate must cover the error, and leave room for the default gap of 1 %.
+    assert abs(details["tracking"] - 0.05) <= details["data_error"] < 0.01 * 0.05
 
 
-def test_flashes_at_too_many_points_give_no_bound():
-    model = flash(jumpset.make_mesh(shape="interval", cells=2500), 1e-8)
+@pytest.mark.parametrize("kind", FLASHES)
+def test_flashes_at_too_many_points_give_no_bound(kind):
+    model = flash(jumpset.make_mesh(shape="interval", cells=2500), 1e-9, kind)
     control = {"values": [0, 1], "max_switches": 2}
     result = jumpset.solve(model, control=control, method="branch-and-bound")
     assert (result.status, result.lower_bound) == ("unverified", None)

@@ -77,6 +77,15 @@ class Piecewise:
         shares = (times - self.edges[pieces, None]) / self.widths[pieces, None]
         return _legendre(shares) @ _TO_LEGENDRE @ self.values[pieces]
 
+    def means(self, grid: Floats) -> Modal:
+        """The mean on each cell of `grid`."""
+        points = np.union1d(self.edges, grid)
+        widths = np.diff(points)[:, None]
+        parts = widths * (
+            WEIGHTS @ self.at(self.pieces_of(points[:-1]), points[:-1, None] + widths * NODES)
+        )
+        return np.add.reduceat(parts, points.searchsorted(grid[:-1])) / np.diff(grid)[:, None]
+
     def against(
         self, rates: Modal, pieces: Indices, starts: Floats, ends: Floats, *, rising: bool
     ) -> Modal:
@@ -123,11 +132,13 @@ def fitted(
     edges: Floats,
     accuracy: float,
     most: int,
+    cancelled: float = 0.0,
 ) -> tuple[Piecewise, float]:
     """Halve pieces until the error is `accuracy` times the data's size, or there are `most`.
 
     `sample` gives a row for each time; later rows may be longer, and earlier ones are then padded
-    with zeros. `size` is a norm of rows. Also returns the estimate of the error's integral.
+    with zeros. `size` is a norm of rows, and `cancelled` that of terms which cancel in them.
+    Also returns the estimate of the error's integral.
     """
     starts, ends = edges[:-1], edges[1:]
     done: dict[float, tuple[float, Floats, float, float, bool]] = {}
@@ -137,7 +148,8 @@ def fitted(
         values = rows.reshape(len(starts), ORDER, -1)
         errors, sizes = size(_remainders(values)).sum(axis=1), size(values) @ WEIGHTS
         # A small error that halving does not lower is the data's own rounding.
-        noise = (errors < 1e-13 * sizes) | ((errors < 1e-8 * sizes) & (errors > before / 2))
+        noise = errors <= 1e-13 * sizes + 4e-15 * cancelled
+        noise |= (errors < 1e-8 * sizes + 1e-11 * cancelled) & (errors > before / 2)
         final = noise | (ends - starts < 1e-13 * edges[-1])
         done |= zip(starts, zip(ends, values, errors, sizes, final, strict=True), strict=True)
 

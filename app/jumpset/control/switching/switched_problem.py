@@ -61,7 +61,8 @@ class SwitchedProblem:
     @property
     def convex(self) -> bool:
         """Methods that know nothing of the data's error may give a bound only if it is slight."""
-        scale = float(self.response.model(np.zeros(1)).constant)
+        ends = self.response.model(np.zeros(1))
+        scale = max(ends.constant, _SLIGHT * float(ends.gram.trace()))
         return self.response.data_error(scale) <= _SLIGHT * scale
 
     @cached_property

@@ -1,6 +1,6 @@
 """The state with all switches off, from a reduced model of its own that is exact in time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,15 +60,24 @@ class Drive:
 
     def __init__(self, system: ParabolicSystem, edges: Floats, accuracy: float, most: int) -> None:
         self._system, self._accuracy = system, accuracy
-        self._steady = system.apply(system.operator, system.initial)
+        self._steady = system.apply(system.operator, system.initial) * system.free
+        self._cancelled = float(np.sqrt(system.total(self._steady @ self._steady)))
         self.loads = np.empty((0, len(system.initial)))
         #: The largest share of a sample that found no room among the directions.
         self.lost = 0.0
         if system.model.source is None:
             edges = edges[[0, -1]]
         self.course, _ = fitted(
-            self._sample, lambda rows: np.linalg.norm(rows, axis=-1), edges, accuracy, most
+            self._sample,
+            lambda rows: np.linalg.norm(rows, axis=-1),
+            edges,
+            accuracy,
+            most,
+            self._cancelled,
         )
+
+    def mean_sources(self, grid: Floats) -> Iterator[Floats]:
+        return (self._steady + mean @ self.loads for mean in self.course.means(grid))
 
     def _sample(self, times: Floats) -> Floats:
         batches = [self._coordinates(times[k : k + _BATCH]) for k in range(0, len(times), _BATCH)]
@@ -78,13 +87,15 @@ class Drive:
     def _coordinates(self, times: Floats) -> Floats:
         system = self._system
         rows = np.array([system.source(time) - self._steady for time in times]) * system.free
+        least = max(self._accuracy / 100, 1e-13)
         sizes = np.sqrt(system.total((rows**2).sum(axis=1))) + 1e-300
+        sizes += 1e-14 / least * self._cancelled
         room = max(64, _STORED_NUMBERS // system.unknowns)
         while True:
             known = system.total(rows @ self.loads.T)
             rest = (rows - known @ self.loads) / sizes[:, None]
             squares, mixes = system.eigen(system.total(rest @ rest.T))
-            new = squares > max(1e-8 * squares[-1], max(self._accuracy / 100, 1e-13) ** 2)
+            new = squares > max(1e-8 * squares[-1], least**2)
             if not new.any():
                 return known
             if len(self.loads) >= room:

@@ -7,8 +7,6 @@ condition is decided, and each function's argument moves so little that samples 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import basix
-import dolfinx
 import numpy as np
 import ufl
 from ufl import classes as node
@@ -18,10 +16,15 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from jumpset.arrays import Floats, Indices
 from jumpset.errors import SolveError
-from jumpset.fem.assembly.form_cache import compiled
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.transient.enclosures import Range, enclosure, magnitude, number
+from jumpset.fem.transient.spatial_terms import (
+    at_quadrature_points,
+    distinct,
+    spatial_terms,
+    spread,
+)
 from jumpset.parallel import Team
 
 MOST_PIECES = 16_384
@@ -29,7 +32,7 @@ TOO_FAST = (
     f"The model's data or state vary too quickly for {MOST_PIECES:,} pieces in time. "
     "Shorten `horizon`, or smooth `source` and `target` in time."
 )
-_MOST_POINTS, _MOST_INTERVALS = 4096, 200_000
+_MOST_POINTS, _PROBED_POINTS, _MOST_INTERVALS = 4096, 512, 200_000
 #: Shares of the horizon: the precision of a break, and the shortest piece around a pulse.
 _PRECISION, _SHORTEST = 2.0**-51, 2.0**-43
 
@@ -48,31 +51,47 @@ class Landmarks:
     blind: bool
 
 
+@dataclass(frozen=True, eq=False)
+class _Guard:
+    """`expression` must pass `test` on every piece, for each row of values of its `terms`."""
+
+    expression: node.Expr
+    test: _Test
+    terms: list[node.Expr]
+    rows: Floats
+
+
 def landmarks(
     forms: Sequence[ufl.Form], time: node.Constant, mesh: Mesh, horizon: float, most: int
 ) -> Landmarks:
     """At most `most` edges come from terms that mix time and space. Collective."""
     search = _Search(time, horizon, most)
-    watched = []
+    integrals = []
     for part in (part for form in forms for part in form.integrals()):
-        integrand = expand_indices(remove_complex_nodes(expand_derivatives(part.integrand())))
-        timed: set[node.Expr] = {time}
-        guards: dict[tuple[node.Expr, _Test], None] = {}
-        for term in unique_post_traversal(integrand):
-            if any(operand in timed for operand in term.ufl_operands):
-                timed.add(term)
-                guards |= dict.fromkeys(_guards(term))
-        for guard, test in guards:
-            if time in traverse_unique_terminals(guard):
-                watched.append((guard, test, _spatial_terms(guard, time), part))
-    # Later searches begin at the edges of earlier ones, so they need not close in on a jump again.
-    watched.sort(key=lambda each: (bool(each[2]), each[1] is not _keeps_sign))
-    for guard, test, terms, part in watched:
         try:
-            search.follow(guard, test, terms, *_at_quadrature_points(terms, part, mesh))
+            integrals.append(_guards_of(part, time, mesh))
         except NotImplementedError:
             search.blind = True
-    return Team(mesh.comm).on_root(search.result)
+    return Team(mesh.comm).on_root(lambda: search.result(integrals))
+
+
+def _guards_of(part: ufl.Integral, time: node.Constant, mesh: Mesh) -> list[_Guard]:
+    """Their rows belong to the same points in space."""
+    integrand = expand_indices(remove_complex_nodes(expand_derivatives(part.integrand())))
+    timed: set[node.Expr] = {time}
+    found: dict[tuple[node.Expr, _Test], list[node.Expr]] = {}
+    for term in unique_post_traversal(integrand):
+        if any(operand in timed for operand in term.ufl_operands):
+            timed.add(term)
+            for guard, test in _guards(term):
+                if time in traverse_unique_terminals(guard):
+                    found[guard, test] = spatial_terms(guard, time)
+    terms = list(dict.fromkeys(term for own in found.values() for term in own))
+    rows = at_quadrature_points(terms, part, mesh)
+    return [
+        _Guard(guard, test, own, rows[:, [terms.index(term) for term in own]])
+        for (guard, test), own in found.items()
+    ]
 
 
 def _keeps_sign(span: Range) -> np.ndarray:
@@ -120,89 +139,39 @@ def _guards(term: node.Expr) -> Iterator[tuple[node.Expr, _Test]]:
                 yield first, _avoids_zero
 
 
-def _spatial_terms(guard: node.Expr, time: node.Constant) -> list[node.Expr]:
-    """The largest parts of `guard` that depend on space and not on time."""
-    terminals = list(traverse_unique_terminals(guard))
-    if not any(isinstance(each, node.GeometricQuantity | node.FormArgument) for each in terminals):
-        return []
-    if time in terminals or isinstance(guard, node.Condition | node.Restricted):
-        parts = (term for operand in guard.ufl_operands for term in _spatial_terms(operand, time))
-        return list(dict.fromkeys(parts))
-    return [guard]
-
-
-def _at_quadrature_points(
-    terms: list[node.Expr], part: ufl.Integral, mesh: Mesh
-) -> tuple[Floats, bool]:
-    """A row for each distinct set of values that `terms` take, and whether these are all."""
-    if not terms:
-        return np.empty((1, 0)), True
-    vector = ufl.as_vector(terms)
-    unusable = node.GeometricFacetQuantity | node.Restricted | node.Argument
-    if any(isinstance(each, unusable) for each in unique_post_traversal(vector)):
-        raise NotImplementedError
-    topology, cell = mesh.topology, mesh.basix_cell()
-    degree = part.metadata().get("quadrature_degree", 2)
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    if part.integral_type() == "cell":
-        points = basix.make_quadrature(cell, degree)[0]
-    elif topology.dim == 1:
-        points = basix.geometry(cell)
-    else:
-        shares = basix.make_quadrature(
-            basix.cell.sub_entity_type(cell, topology.dim - 1, 0), degree
-        )
-        corners = [basix.geometry(cell)[facet] for facet in basix.topology(cell)[-2]]
-        points = np.vstack([c[0] + shares[0] @ (c[1 : topology.dim] - c[0]) for c in corners])
-    if part.integral_type() == "exterior_facet":
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        outside = dolfinx.mesh.exterior_facet_indices(topology)
-        cells = dolfinx.mesh.compute_incident_entities(
-            topology, outside, topology.dim - 1, topology.dim
-        )
-    expression = compiled(
-        mesh.comm, lambda jit: dolfinx.fem.Expression(vector, points, mesh.comm, jit_options=jit)
-    )
-    rows = _distinct(np.reshape(expression.eval(mesh, cells), (-1, len(terms))))
-    rows = _distinct(np.vstack(Team(mesh.comm).gather(rows)))
-    complete = len(rows) <= _MOST_POINTS
-    return _spread(rows, _MOST_POINTS), complete
-
-
-def _distinct(rows: Floats) -> Floats:
-    """Sorted, and without those that differ by rounding."""
-    fractions, exponents = np.frexp(rows)
-    keys = np.ldexp(np.round(fractions * 2.0**40), exponents)
-    order = np.lexsort(keys.T)
-    return rows[order[(np.diff(keys[order], axis=0, prepend=np.nan) != 0).any(axis=1)]]
-
-
-def _spread(rows: Floats, most: int) -> Floats:
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
-
-
 class _Search:
     def __init__(self, time: node.Constant, horizon: float, most: int) -> None:
         self._time, self._horizon, self._most = time, horizon, most
         self._edges, self._breaks = np.array([0.0, horizon]), np.empty(0)
         self._local = np.empty(0)
-        #: For the terms in space of some conditions: at which rows they change, and when.
-        self._changes: dict[tuple[node.Expr, ...], list[tuple[Indices, Floats]]] = {}
         self._rough = self.blind = False
 
-    def follow(
-        self, guard: node.Expr, test: _Test, terms: list[node.Expr], rows: Floats, complete: bool
-    ) -> None:
-        sharp = test is _keeps_sign
-        while (found := self._halve(guard, test, terms, rows)) is None and len(rows) > 8:
-            rows, complete = _spread(rows, len(rows) // 8), False
+    def result(self, integrals: list[list[_Guard]]) -> Landmarks:
+        guards = [guard for own in integrals for guard in own]
+        # Later searches begin at the edges of earlier ones, so none closes in on a jump again.
+        for guard in sorted(guards, key=lambda g: (bool(g.terms), g.test is not _keeps_sign)):
+            try:
+                self._follow(guard)
+            except NotImplementedError:
+                self.blind = True
+        local = np.setdiff1d(self._merged(self._local), self._edges)
+        rough = self._rough or len(local) > self._most
+        edges = np.union1d(self._edges, spread(local, self._most // 2 if rough else self._most))
+        blind = self.blind or (rough and any(self._hides(edges, own) for own in integrals))
+        short = np.diff(self._edges) < self._horizon / 128
+        breaks = np.concatenate([self._breaks, self._edges[:-1][short], self._edges[1:][short]])
+        return Landmarks(edges, np.unique(breaks), rough, blind)
+
+    def _follow(self, guard: _Guard) -> None:
+        sharp, rows = guard.test is _keeps_sign, distinct(guard.rows)
+        count = min(len(rows), _MOST_POINTS)
+        while (found := self._halve(guard, spread(rows, count))) is None and count > 8:
+            count //= 8
         if found is None:
             self.blind = True
-        elif terms:
+        elif guard.terms:
             self._local = np.union1d(self._local, found[1])
-            if sharp and len(found[1]):
-                self._rough |= not complete
-                self._changes.setdefault(tuple(terms), []).append(found)
+            self._rough |= sharp and count < len(rows) and len(found[1]) > 0
         else:
             self._edges = self._merged(found[1])
             if len(self._edges) > MOST_PIECES:
@@ -210,10 +179,9 @@ class _Search:
             if sharp:
                 self._breaks = np.union1d(self._breaks, found[1])
 
-    def _halve(
-        self, guard: node.Expr, test: _Test, terms: list[node.Expr], rows: Floats
-    ) -> tuple[Indices, Floats] | None:
+    def _halve(self, watched: _Guard, rows: Floats) -> tuple[Indices, Floats] | None:
         """The rows and times of the changes of sign, or of the cuts. None if there are too many."""
+        guard, test, terms = watched.expression, watched.test, watched.terms
         sharp, margin = test is _keeps_sign, 0.0
         if not sharp:
             margin = 8 * _PRECISION * self._horizon
@@ -270,21 +238,28 @@ class _Search:
         new = np.minimum(edges[after] - times, times - edges[after - 1]) > apart
         return np.union1d(edges, times[new & (np.diff(times, prepend=-np.inf) > apart)])
 
-    def result(self) -> Landmarks:
-        local = np.setdiff1d(self._merged(self._local), self._edges)
-        rough = self._rough or len(local) > self._most
-        edges = np.union1d(self._edges, _spread(local, self._most // 2 if rough else self._most))
-        hidden = rough and any(self._hides(edges, each) for each in self._changes.values())
-        short = np.diff(self._edges) < self._horizon / 128
-        breaks = np.concatenate([self._breaks, self._edges[:-1][short], self._edges[1:][short]])
-        return Landmarks(edges, np.unique(breaks), rough, self.blind or hidden)
-
-    def _hides(self, edges: Floats, changes: list[tuple[Indices, Floats]]) -> bool:
+    def _hides(self, edges: Floats, guards: list[_Guard]) -> bool:
         """Whether what happens at single points is too brief and too rare for samples to meet."""
+        guards = [
+            guard for guard in guards if guard.terms and guard.test in (_keeps_sign, _saturates)
+        ]
+        if not guards:
+            return False
+        points = len(guards[0].rows)
+        count = min(points, _PROBED_POINTS)
+        found = [self._halve(guard, spread(guard.rows, count)) for guard in guards]
+        if not (changes := [each for each in found if each is not None]):
+            return False
         owners, times = (np.concatenate(each) for each in zip(*changes, strict=True))
         order = np.lexsort((times, owners))
-        phases, starts = np.diff(times[order]), times[order][:-1]
-        own = (np.diff(owners[order]) == 0) & (phases > _SHORTEST * self._horizon)
-        pieces = (edges.searchsorted(starts[own]) - 1).clip(0, len(edges) - 2)
-        covered = np.bincount(pieces, phases[own], len(edges) - 1) / np.diff(edges)
-        return bool(own.any() and np.mean(covered[pieces] < 0.1) > 0.25)
+        owners, times, phases = owners[order], times[order], np.diff(times[order])
+        own = np.flatnonzero((np.diff(owners) == 0) & (phases > _SHORTEST * self._horizon))
+        if not len(own):
+            return False
+        # Each point's shortest phase, and how much of its piece the like of it would fill.
+        own = own[np.argsort(phases[own], kind="stable")]
+        own = own[np.unique(owners[own], return_index=True)[1]]
+        pieces = (edges.searchsorted(times[own]) - 1).clip(0, len(edges) - 2)
+        filled = phases[own] / np.diff(edges)[pieces] * np.bincount(pieces)[pieces]
+        alike = max(len(distinct(guard.rows)) for guard in guards) * len(own) / count
+        return bool(np.mean(filled * max(1, alike / max(len(own), len(edges))) < 0.1) > 0.25)

@@ -73,7 +73,8 @@ class ParabolicProblem(SwitchedProblem):
             means = means - cell_means(padded(model.target_times, self.horizon), grid)
         with system.timing():
             solve = system.solver(1 / step)
-            states = list(self._states(means, solve, with_data=model.target is not None))
+            sources = map(system.source, step * (np.arange(steps) + 0.5))
+            states = list(self._states(means, solve, None if model.target is None else sources))
             later = np.zeros_like(states[0])
             term, estimate = 0.0, 0.0
             for index in range(steps, 0, -1):
@@ -103,7 +104,8 @@ class ParabolicProblem(SwitchedProblem):
         steps = _FRAMES * _STEPS_PER_FRAME
         with self.system.timing():
             solve = self.system.solver(steps / self.horizon)
-            states = self._states(self._means(control, steps), solve, with_data=True)
+            sources = self.reduction.mean_sources(np.linspace(0, self.horizon, steps + 1))
+            states = self._states(self._means(control, steps), solve, sources)
             return [state for index, state in enumerate(states) if index % _STEPS_PER_FRAME == 0]
 
     def _means(self, control: Floats, steps: int) -> Floats:
@@ -115,16 +117,16 @@ class ParabolicProblem(SwitchedProblem):
         return np.diff([np.interp(grid, self.grid, row) for row in areas]) / np.diff(grid)
 
     def _states(
-        self, means: Floats, solve: Callable[..., Floats], with_data: bool
+        self, means: Floats, solve: Callable[..., Floats], sources: Iterator[Floats] | None
     ) -> Iterator[Floats]:
-        """The initial state, and then the state on each step."""
-        system, step = self.system, self.horizon / means.shape[1]
-        state = system.initial * with_data
+        """The initial state, and then the state on each step. No `sources` means no data."""
+        system = self.system
+        state = system.initial * (sources is not None)
         yield state
-        for index, switches in enumerate(means.T):
+        for switches in means.T:
             load = switches @ system.inputs - system.apply(system.operator, state)
-            if with_data:
-                load += system.source((index + 0.5) * step)
+            if sources is not None:
+                load += next(sources)
             state = state + solve(load)
             yield state
 

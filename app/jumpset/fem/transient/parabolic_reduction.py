@@ -1,14 +1,14 @@
 """All the spatial work: a rational Krylov reduction of the switches' responses, and the data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.control.switching.modal_response import MOST_BREAKS, ModalResponse
-from jumpset.control.switching.piecewise import Piecewise, fitted
+from jumpset.control.switching.piecewise import NODES, Piecewise, fitted
 from jumpset.control.switching.schedule import padded
 from jumpset.control.switching.small_system import NO_REDUCTION, SmallSystem
 from jumpset.errors import InputError, SolveError
@@ -44,7 +44,8 @@ class Reduction:
         #: How many pieces in time the changes at single points in space may cost.
         self._affordable = int(np.clip(500_000 // system.unknowns, 128, 2048))
         self.marks = Landmarks(np.array([0.0, horizon]), np.empty(0), False, False)
-        if model.target is not None:
+        self._drive: Drive | None = None
+        if model.target is not None or model.source is not None:
             self.marks = landmarks(system.data, system.time, model.mesh, horizon, self._affordable)
         self.first_accuracy = _ROUGH_ACCURACY if self.marks.rough else _FIRST_ACCURACY
 
@@ -59,7 +60,7 @@ class Reduction:
             self._solvers = []
             return self._bare
         most = len(marks.edges) + 2 * self._affordable if marks.rough else MOST_PIECES
-        drive = Drive(system, marks.edges, accuracy, most)
+        drive = self._drive = Drive(system, marks.edges, accuracy, most)
         free = free_state(system, self._shifted_solvers(), drive, 10 * accuracy)
         self._solvers = []
         edges = np.union1d(marks.edges, drive.course.edges)
@@ -72,6 +73,12 @@ class Reduction:
         load = Piecewise(misfit.edges, misfit.values[:, :, :-1] @ self._modes)
         errors = system.team.gather((math.inf if marks.blind else error, free.error))[0]
         return replace(self._bare, load=load, offset=offset, marks=marks.breaks, errors=errors)
+
+    def mean_sources(self, grid: Floats) -> Iterator[Floats]:
+        """The source's mean on each cell of `grid`, which misses no pulse."""
+        edges = self.marks.edges
+        self._drive = self._drive or Drive(self.system, edges, _ROUGH_ACCURACY, 2 * len(edges) + 64)
+        return self._drive.mean_sources(grid)
 
     def _after_breaks(self, edges: Floats, breaks: Floats) -> Floats:
         """A jump of the source sets off a transient, which may end before the first sample."""
@@ -105,7 +112,15 @@ class Reduction:
         def size(rows: Floats) -> Floats:
             return np.abs(rows[..., :-1] @ reach).sum(axis=-1) + np.abs(rows[..., -1])
 
-        return fitted(sample, size, edges, accuracy, most)
+        # The misfit is the difference of state and target, and bears their rounding errors.
+        cancelled, times = 0.0, edges[-1] * NODES
+        for place, row in zip(free.motion(times), sample(times), strict=True):
+            state = system.initial + place @ free.basis
+            weighted = system.apply(system.weight, state)
+            own = system.total(np.append(basis @ weighted, state @ weighted))
+            own[-1] = math.sqrt(abs(own[-1] * row[-1])) + 1e-15 * own[-1]
+            cancelled += float(size(own)) / len(times)
+        return fitted(sample, size, edges, accuracy, most, cancelled)
 
 
 def _krylov_basis(
