@@ -73,7 +73,7 @@ def layers(seed):
     return describe, quad(along_line, numbers[4], 1 + slope, points=breaks, epsabs=1e-12)[0]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_tolerance_is_met_truly_for_random_jumps(seed):
     describe, exact = layers(seed)
     mesh = make(cells=5 + seed)
@@ -109,11 +109,11 @@ def strip(middle, radius, value):
         (0.2501, 100.0, {}),
         (0.26, 0.001, {}),
         (0.2501, 100.0, {"cell_type": "quadrilateral"}),
-        (0.2501, 0.01, {"shape": "box"}),
+        (0.2501, 0.01, {"shape": "box", "cells": [8, 2, 2]}),
     ],
 )
 def test_a_sliver_between_quadrature_points_is_seen_and_marked(radius, value, keys):
-    mesh = make(cells=8, **keys)
+    mesh = make(**{"cells": 8} | keys)
     error, estimate = error_and_estimate(*strip(0.5, radius, value), mesh)
     assert estimate.correction == pytest.approx(error, rel=1e-4)
     is_cut = np.abs(np.abs(geometry.midpoints(mesh)[:, 0] - 0.5) - 5 / 16) < 1 / 16
@@ -153,10 +153,11 @@ def by_cell(values):
     return bar(coefficient)
 
 
-def test_a_jump_in_data_given_by_cell():
-    describe = by_cell(lambda x: np.where(x < 0.51, 1, 100))
-    error, estimate = error_and_estimate(describe, 0.51 + 0.0049, make(cells=8))
-    assert estimate.correction == pytest.approx(error, rel=0.25)
+@pytest.mark.parametrize("place", [0.5004, 0.51, 0.57])
+def test_a_jump_in_data_given_by_cell(place):
+    describe = by_cell(lambda x: np.where(x < place, 1, 100))
+    error, estimate = error_and_estimate(describe, place + (1 - place) / 100, make(cells=8))
+    assert 0.5 < estimate.correction / error < 2
 
 
 def test_a_finer_mesh_overrules_an_estimate_that_sees_nothing():

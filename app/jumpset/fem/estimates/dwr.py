@@ -25,9 +25,10 @@ from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.cell_size import cost_of_cell_size
 from jumpset.fem.estimates.enrichment import Enrichment
+from jumpset.fem.estimates.fitting import following_jumps
 from jumpset.fem.estimates.localization import by_cell, in_proportion, spread, total
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
-from jumpset.fem.estimates.subdivision import Subdivision, following_jumps
+from jumpset.fem.estimates.subdivision import Subdivision
 from jumpset.fem.meshes.mesh import Mesh, function_space
 from jumpset.fem.meshes.refinement import refine
 from jumpset.fem.stationary.description import Stationary

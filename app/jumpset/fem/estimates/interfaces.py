@@ -93,19 +93,19 @@ class Samples:
         return np.where(crosses & (np.abs(places - 0.5) < 0.5 - _NEAREST_CUT), places, 0.0)
 
 
-def steep_cells(data: dolfinx.fem.Function) -> Mask:
-    """The local cells in or beside which finite-element `data` may stand for a jump."""
+def steep_corners(data: dolfinx.fem.Function) -> Mask:
+    """The corners of local cells at which finite-element `data` may stand for a jump."""
     space = data.function_space
     mesh, block = space.mesh, space.dofmap.bs
     values = data.x.array.reshape(-1, block)[space.dofmap.list]
     low, high = values.min(axis=1), values.max(axis=1)
     lowest, highest = geometry.bounding_box(mesh.comm, np.concatenate([low, high]))
     whole = np.maximum(highest - lowest, 1e-9 * np.maximum(-lowest, highest))
-    if data.ufl_element().sobolev_space == ufl.H1:
-        return (high - low > whole / 2).any(axis=1)
     vertices = geometry.cell_entities(mesh, 0)
+    if data.ufl_element().sobolev_space == ufl.H1:
+        return (_largest_around(mesh, vertices, high - low)[vertices] > whole / 2).any(axis=2)
     ranges = _largest_around(mesh, vertices, high) + _largest_around(mesh, vertices, -low)
-    return (ranges[vertices] > whole / 5).any(axis=(1, 2))
+    return (ranges[vertices] > whole / 5).any(axis=2)
 
 
 def _largest_around(mesh: Mesh, vertices: Indices, by_cell: Floats) -> Floats:

@@ -70,11 +70,11 @@ class ModelTerms:
     def has_the_data_of(self, other: "ModelTerms") -> bool:
         """False if a function's values change with the mesh by more than sampling explains."""
         comm = self.model.mesh.comm
-        sizes = [
+        own, others = [
             [comm.allreduce(np.abs(item.x.array).max(initial=0.0), MPI.MAX) for item in terms.data]
             for terms in (self, other)
         ]
-        return len(sizes[0]) == len(sizes[1]) and np.allclose(*sizes, rtol=0.3, atol=0)
+        return len(own) == len(others) and np.allclose(own, others, rtol=0.3, atol=0)
 
     @cached_property
     def _expressions(self) -> list[ufl.core.expr.Expr]:

@@ -1,4 +1,4 @@
-"""A problem on a subdivision of its mesh, such as one that follows the jumps of its data."""
+"""A problem on a subdivision of its mesh, and functions carried there and back."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,20 +11,11 @@ from scipy.sparse import csr_array
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem.controls.projection import Projection
-from jumpset.fem.estimates.interfaces import Samples, steep_cells
-from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
+from jumpset.fem.estimates.model_terms import Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
-from jumpset.fem.meshes.refinement import Mask, cut, refine, refines_locally
+from jumpset.fem.meshes.refinement import refines_locally
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
-
-_MOST_HALVINGS = 7
-#: Cells are halved where a level set departs from a plane by this share of its range in them.
-#: The first rounds take any curve, since flat cuts leave an error of second order there.
-_BENDS = (1e-6,) * 2 + (0.02,) * (_MOST_HALVINGS - 2)
-_MOST_CUTS = 8
-#: Halving may make about this many times as many cells, and this many more.
-_GROWTH, _SPARE_CELLS = 3, 10_000
 
 
 @dataclass(frozen=True)
@@ -73,81 +64,6 @@ class Subdivision:
         depths = np.minimum(inner.min(axis=2), 1 - farthest)
         last = np.cumsum(np.bincount(self.parents, minlength=len(points))) - 1
         return np.column_stack([np.lexsort([depth, self.parents])[last] for depth in depths.T])
-
-
-def following_jumps(terms: ModelTerms, describe: Describe) -> ModelTerms:
-    """The model on a subdivision whose facets lie where its data jump. `terms` if they do now.
-
-    Conditions in the UFL are followed by cutting cells. Curved ones, and the steps of data that
-    the model holds as finite-element functions, are first approached by halving cells.
-    """
-    room = _GROWTH * _cell_count(terms.model.mesh) + _SPARE_CELLS
-    for bend in _BENDS:
-        mesh = terms.model.mesh
-        choices = (_unclear(terms, least) for least in sorted({bend, _BENDS[-1]}))
-        marked = next((cells for cells in choices if _count_after(mesh, cells) <= room), None)
-        if marked is None or not mesh.comm.allreduce(int(marked.any())):
-            break
-        terms = terms.on(describe(refine(mesh, marked, stay=True)))
-    return _cut_along_level_sets(terms, describe)
-
-
-def _cut_along_level_sets(terms: ModelTerms, describe: Describe) -> ModelTerms:
-    """An edge takes one cut at a time, so level sets that share a cell need several rounds."""
-    count, finished, comm = len(terms.level_sets), set[int](), terms.model.mesh.comm
-    for _ in range(_MOST_CUTS if refines_locally(terms.model.mesh) else 2):
-        if len(finished) == count or len(terms.level_sets) != count:
-            break
-        mesh = terms.model.mesh
-        samples = Samples(mesh, terms.level_sets)
-        places = np.zeros(geometry.cell_entities(mesh, 1).shape)
-        turns = np.zeros(places.shape, dtype=np.int64)
-        for index in sorted(set(range(count)) - finished):
-            crossings, taken = samples.crossings(index), places > 0
-            if not comm.allreduce(int((crossings.any(axis=1) & taken.any(axis=1)).any())):
-                finished.add(index)
-            free = (crossings > 0) & ~taken
-            places[free], turns[free] = crossings[free], index
-        if comm.allreduce(int(places.any())):
-            terms = terms.on(describe(cut(mesh, places, turns)))
-    return terms
-
-
-def _unclear(terms: ModelTerms, bend: float) -> Mask:
-    mesh = terms.model.mesh
-    marked = np.zeros(len(mesh.geometry.dofmaps[0]), dtype=bool)
-    if terms.level_sets:
-        marked |= Samples(mesh, terms.level_sets).bent_cells(bend)
-    for data in terms.data:
-        if not _is_constant_by_region(mesh, data):
-            marked |= steep_cells(data)
-    return marked
-
-
-def _is_constant_by_region(mesh: Mesh, data: Function) -> bool:
-    """Such data are the mesh's own materials, whose jumps lie on facets."""
-    space = data.function_space
-    values = data.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
-    regions = [group.entities for group in mesh._groups if group.dim == mesh.topology.dim]
-    rest = np.setdiff1d(np.arange(len(values)), np.concatenate([np.empty(0, int), *regions]))
-    # A group that holds others, such as the whole domain, need not be constant itself.
-    covered = np.zeros(len(values), dtype=bool)
-    for cells in [*regions, rest]:
-        low, high = geometry.bounding_box(mesh.comm, values[cells].reshape(-1, space.dofmap.bs))
-        covered[cells] |= (low == high).all()
-    return mesh.comm.allreduce(int(not covered.all())) == 0
-
-
-def _count_after(mesh: Mesh, marked: Mask) -> int:
-    """Roughly the cells after refinement, which also splits the neighbours of marked ones."""
-    count = _cell_count(mesh)
-    split = 2 * mesh.comm.allreduce(int(marked[: geometry.owned_cells(mesh)].sum()))
-    split = min(split, count) if refines_locally(mesh) else count
-    return count + (2**mesh.topology.dim - 1) * split
-
-
-def _cell_count(mesh: Mesh) -> int:
-    return int(mesh.topology.index_map(mesh.topology.dim).size_global)
 
 
 @dataclass(frozen=True)
