@@ -61,7 +61,8 @@ def release(comm: MPI.Comm, thorough: bool = False) -> None:
         gc.collect()
     for entry in entries:
         PETSc.garbage_cleanup(entry.anchor.comm)
-    if thorough:
+    # Without entries, other ranks may never have loaded this module.
+    if thorough and entries:
         gone = np.all(comm.allgather([entry.owner() is None for entry in entries]), axis=0)
         for entry, is_gone in zip(entries, gone, strict=True):
             entry.is_new = False
