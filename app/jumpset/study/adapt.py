@@ -1,14 +1,12 @@
 """The adaptive loop: optimize, estimate, mark, refine, and start again from the last control."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
-from jumpset.drawing import Pictures
 from jumpset.errors import InputError
 from jumpset.fem.controls.control_mesh import control_projection
 from jumpset.fem.estimates.dwr import (
@@ -18,9 +16,10 @@ from jumpset.fem.estimates.dwr import (
     free_memory,
     varies_with_mesh,
 )
+from jumpset.fem.estimates.elements import richer_element, state_element
 from jumpset.fem.estimates.localization import in_proportion
 from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
-from jumpset.fem.estimates.mesh_levels import Level, Marks, count_nodes
+from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refines_locally
 from jumpset.fem.output.mesh_pictures import mesh_picture
@@ -30,20 +29,11 @@ from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome
 from jumpset.settings import SolverSettings
+from jumpset.study.adapt_outcome import ended, finish, left_out
 from jumpset.study.inputs.adapt_settings import AdaptSettings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 type Optimize = Callable[[StationaryProblem, Floats | None, Monitor], Outcome]
 
-_ENDINGS = {
-    "tolerance_met": "The estimated error in the objective is within adapt.tolerance, "
-    "and a solve on a uniformly finer mesh confirms it.",
-    "max_dofs": "Further refinement would exceed adapt.max_dofs.",
-    "max_levels": "adapt.max_levels was reached.",
-    "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
-}
 #: A level is worth its solves only if there is room for this many times the unknowns.
 _LEAST_GROWTH = 1.15
 _MOST_ATTEMPTS = 8
@@ -86,7 +76,7 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             problem = StationaryProblem(model, level.projection, task.solver)
             outcome = monitor.stage(stage, partial(task.optimize, problem, control))
             if outcome.status in STOP_MESSAGES:
-                return _finish(outcome, problem, level, record.rows[:index], pictures)
+                return finish(outcome, problem, level, record.rows[:index], pictures)
             estimate = estimate_error(problem, outcome.control, build, varies)
             gains = None
             if settings.refine_control and level.labels is not None:
@@ -102,8 +92,8 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
                 level, problem.model, estimate, gains, index, settings
             )
             if isinstance(step, str):
-                ended = _ended(outcome, step, row["error_estimate"], _left_out(level, gains))
-                return _finish(ended, problem, level, record.rows, pictures)
+                last = ended(outcome, step, row["error_estimate"], left_out(level, gains))
+                return finish(last, problem, level, record.rows, pictures)
             marks, fine = step
             record = record.with_marks(index, marks)
             monitor.journal.seconds["pde"] += problem.pde_seconds
@@ -165,6 +155,8 @@ def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMes
             f"Cells of type {model.mesh.topology.cell_name()} cannot be refined locally without "
             'hanging nodes. Use triangles or tetrahedra, or set adapt.strategy = "uniform".'
         )
+    # An element that cannot be enriched is refused before the first optimization.
+    richer_element(state_element(model))
     if (unknowns := _unknowns(model, model.mesh)) > settings.max_dofs:
         raise InputError(
             f"The first mesh has {unknowns:,} state unknowns, more than adapt.max_dofs = "
@@ -172,8 +164,8 @@ def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMes
         )
 
 
-def _unknowns(model: Stationary, mesh: Mesh, halvings: int = 0) -> int:
-    return count_nodes(mesh, model.degree << halvings) * math.prod(model.shape)
+def _unknowns(model: Stationary, mesh: Mesh, halved: bool = False) -> int:
+    return count_unknowns(mesh, state_element(model), halved)
 
 
 def _row(
@@ -229,7 +221,7 @@ def _refinement(
         return "max_levels"
     split = control_cells_to_split(gains, abs(estimate.correction))
     if settings.strategy == "uniform":
-        if _unknowns(model, level.mesh, halvings=1) > settings.max_dofs:
+        if _unknowns(model, level.mesh, halved=True) > settings.max_dofs:
             return "max_dofs"
         marks = Marks(None, split)
         return marks, level.refined_mesh(marks)
@@ -245,60 +237,3 @@ def _refinement(
         # Mark less, so that the last level comes close to the limit.
         fraction *= 0.95 * ((settings.max_dofs - present) / (unknowns - present)) ** 0.75
     return "max_dofs"
-
-
-def _left_out(level: Level, gains: Floats | None) -> str:
-    """A sentence on the errors that neither estimate covers, if there are any."""
-    is_projected = level.labels is None and level.settings.mesh != "vertices"
-    errors = {
-        "any gap between the mesh and a curved boundary or interface": level.mesh._grid is None,
-        "what a finer control mesh would gain": gains is None,
-        "the error of projecting the control": is_projected,
-    }
-    named = [name for name, applies in errors.items() if applies]
-    return f" The estimate leaves out {', and '.join(named)}." if named else ""
-
-
-def _ended(outcome: Outcome, status: str, error: float, left_out: str) -> Outcome:
-    last = f"On the last mesh: {outcome.message}"
-    message = STOP_MESSAGES.get(status) or f"{_ENDINGS[status]}{left_out} {last}"
-    return replace(outcome, status=status, message=message, error_estimate=error)
-
-
-def _finish(
-    outcome: Outcome,
-    problem: StationaryProblem,
-    level: Level,
-    rows: list[dict[str, Any]],
-    first: Pictures,
-) -> Outcome:
-    pictures: Pictures = (
-        {"Estimated error against unknowns": partial(_draw_errors, rows)} if rows else {}
-    )
-    pictures |= first | {"Last state mesh": mesh_picture(level.mesh)}
-    if level.labels is not None:
-        pictures["Last control mesh"] = mesh_picture(level.mesh, level.labels)
-    unlisted = outcome.iterations if outcome.error_estimate is None else 0
-    return replace(
-        outcome,
-        problem=problem,
-        iterations=sum(row["iterations"] for row in rows) + unlisted,
-        details=outcome.details | {"levels": rows},
-        pictures=pictures | outcome.pictures,
-    )
-
-
-def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
-    axes = figure.subplots()
-    for key, label in (
-        ("error_estimate", "estimated error of the objective"),
-        ("promised_decrease", "decrease that a finer control mesh promises"),
-    ):
-        # Round-off would stretch the axis by many decades.
-        clear = [row for row in rows if (row[key] or 0) > 1e-14 * abs(row["objective"])]
-        if points := [(row["state_dofs"], row[key]) for row in clear]:
-            axes.loglog(*zip(*points, strict=True), marker="o", label=label)
-            axes.legend()
-    axes.set_xlabel("state unknowns")
-    axes.tick_params(axis="x", which="minor", labelrotation=45, labelsize="small")
-    axes.grid(which="both", alpha=0.3)

@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,9 +7,9 @@ from mpi4py import MPI
 
 from helpers.meshes import facet_measure, group_measure, lay, make
 from jumpset.fem.estimates.marking import bulk
-from jumpset.fem.estimates.mesh_levels import Level, Marks, count_nodes
+from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
 from jumpset.fem.meshes import geometry
-from jumpset.fem.meshes.mesh import boundary_facets
+from jumpset.fem.meshes.mesh import boundary_facets, function_space
 from jumpset.fem.meshes.refinement import refine
 from jumpset.mesh_settings import ControlMeshSettings
 
@@ -55,7 +56,9 @@ def test_cells_keep_their_shape_towards_a_corner(file):
 @pytest.mark.parametrize("keys", [*STARTS, {"shape": "box", "cells": 2, "cell_type": "hexahedron"}])
 def test_unknowns_after_uniform_refinement_are_known_before(keys):
     mesh = make(**keys)
-    assert count_nodes(mesh, 2) == refine(mesh).topology.index_map(0).size_global
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 4, shape=(2,))
+    space = function_space(refine(mesh), "Lagrange", 4, (2,))
+    assert count_unknowns(mesh, element, halved=True) == 2 * space.dofmap.index_map.size_global
 
 
 @settings(max_examples=10)

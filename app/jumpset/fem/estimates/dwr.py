@@ -24,12 +24,13 @@ from jumpset.errors import SolveError
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.cell_size import cost_of_cell_size
+from jumpset.fem.estimates.elements import state_element
 from jumpset.fem.estimates.enrichment import Enrichment
 from jumpset.fem.estimates.fitting import following_jumps
 from jumpset.fem.estimates.localization import by_cell, in_proportion, spread, total
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.estimates.subdivision import Subdivision
-from jumpset.fem.meshes.mesh import Mesh, function_space
+from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refine
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
@@ -70,7 +71,7 @@ def estimate_error(
 
 def varies_with_mesh(model: Stationary, projection: Projection, describe: Describe) -> bool:
     """Whether the model is another on a finer mesh, in ways that its UFL does not show."""
-    state = dolfinx.fem.Function(function_space(model.mesh, "Lagrange", model.degree, model.shape))
+    state = dolfinx.fem.Function(dolfinx.fem.functionspace(model.mesh, state_element(model)))
     own = ModelTerms(model, state, dolfinx.fem.Function(projection.space))
     finer = own.on(describe(refine(model.mesh, stay=True)))
     is_same = own.has_the_data_of(finer) & own.has_the_numbers_of(finer)
@@ -187,8 +188,7 @@ def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:
     rich.prolong(coarse.adjoint, rich.adjoint)
     rich.correct(rich.adjoint, rich.dual_residual())
 
-    smooth, on_coarse = (dolfinx.fem.Function(coarse.space) for _ in range(2))
-    smooth.interpolate(rich.adjoint)
+    smooth, on_coarse = rich.restricted(rich.adjoint), dolfinx.fem.Function(coarse.space)
     rich.prolongation.multTranspose(residual, on_coarse.x.petsc_vec)
     on_coarse.x.array[:] *= -smooth.x.array
     on_fine = dolfinx.fem.Function(rich.space)

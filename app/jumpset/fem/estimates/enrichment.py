@@ -7,13 +7,13 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from scipy.sparse import csr_array, eye_array, kron
 from ufl.algorithms import expand_derivatives
 
 from jumpset.errors import SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.estimates.elements import fields, prolongation, richer_element
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh, function_space
@@ -32,9 +32,10 @@ class Enrichment:
 
     def __init__(self, problem: StationaryProblem, describe: Describe) -> None:
         model, self._coarse = problem.model, problem.equation
-        self.space = function_space(model.mesh, "Lagrange", model.degree + 1, model.shape)
+        element = richer_element(self._coarse.space.ufl_element())
+        self.space = dolfinx.fem.functionspace(model.mesh, element)
         self.state, self.adjoint = (dolfinx.fem.Function(self.space) for _ in range(2))
-        self.prolongation = _prolongation(self._coarse.space, self.space)
+        self.prolongation = prolongation(self._coarse.space, self.space)
 
         residual, self.objective, dirichlet = _richer_terms(
             model, describe, self.state, self._coarse.control
@@ -59,6 +60,13 @@ class Enrichment:
     def prolong(self, coarse: Function, fine: Function) -> None:
         self.prolongation.mult(coarse.x.petsc_vec, fine.x.petsc_vec)
         fine.x.scatter_forward()
+
+    def restricted(self, fine: Function) -> Function:
+        coarse = dolfinx.fem.Function(self._coarse.space)
+        for target, source in zip(fields(coarse), fields(fine), strict=True):
+            target.interpolate(source)
+        coarse.x.scatter_forward()
+        return coarse
 
     def residual(self) -> PETSc.Vec:
         """F(state) on every test function, those on Dirichlet boundaries too."""
@@ -88,6 +96,21 @@ class Enrichment:
         """Add to `function` the Jacobian's solution for `rhs`, with zero Dirichlet values."""
         rhs.array[self.fixed] = 0.0
         step = rhs.duplicate()
+        if not (self._can_smooth() and self._iterate(rhs, step)):
+            step.zeroEntries()
+            self._last_resort.solve(rhs, step)
+        step.array[self.fixed] = 0.0
+        function.x.petsc_vec.axpy(1.0, step)
+        function.x.scatter_forward()
+        step.destroy()
+        rhs.destroy()
+
+    def _can_smooth(self) -> bool:
+        """Not a saddle point, whose diagonal has zeros."""
+        self._matrix.getDiagonal(diagonal := self._work.x.petsc_vec)
+        return self.space.mesh.comm.allreduce(int(not diagonal.array.all())) == 0
+
+    def _iterate(self, rhs: PETSc.Vec, step: PETSc.Vec) -> bool:
         krylov = PETSc.KSP().create(self._matrix.comm)
         krylov.setOperators(self._matrix)
         krylov.setType("fgmres")
@@ -95,14 +118,9 @@ class Enrichment:
         krylov.pc.setType("python")
         krylov.pc.setPythonContext(self)
         krylov.solve(rhs, step)
-        if krylov.getConvergedReason() < 0:
-            step.zeroEntries()
-            self._last_resort.solve(rhs, step)
-        step.array[self.fixed] = 0.0
-        function.x.petsc_vec.axpy(1.0, step)
-        function.x.scatter_forward()
-        for finished in (krylov, step, rhs):
-            finished.destroy()
+        has_converged = krylov.getConvergedReason() > 0
+        krylov.destroy()
+        return has_converged
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
         """PETSc's preconditioner: smooth, correct with the solver of the lower degree, smooth."""
@@ -122,25 +140,6 @@ class Enrichment:
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
         coarse_rhs.destroy()
         coarse_step.destroy()
-
-
-def _prolongation(coarse: dolfinx.fem.FunctionSpace, fine: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
-    """The embedding of one Lagrange space in another. DOLFINx's is slower and stores zeros."""
-    weights = coarse.element.basix_element.tabulate(0, fine.element.interpolation_points)[0, ..., 0]
-    rows, columns, block = fine.dofmap.index_map, coarse.dofmap.index_map, fine.dofmap.bs
-    # Any one cell that holds a node gives its row.
-    places = np.empty(rows.size_local + rows.num_ghosts, dtype=np.int64)
-    places[fine.dofmap.list.ravel()] = np.arange(fine.dofmap.list.size)
-    cell, node = np.divmod(places[: rows.size_local], len(weights))
-    row, source = np.nonzero((np.abs(weights) > 1e-12)[node])
-    column = columns.local_to_global(coarse.dofmap.list[cell[row], source])
-    by_node = csr_array(
-        (weights[node[row], source], (row, column)), (len(cell), columns.size_global)
-    )
-    entries = by_node if block == 1 else kron(by_node, eye_array(block), format="csr")
-    sizes = [(block * side.size_local, block * side.size_global) for side in (rows, columns)]
-    pattern = (part.astype(PETSc.IntType) for part in (entries.indptr, entries.indices))
-    return PETSc.Mat().createAIJ(sizes, csr=(*pattern, entries.data), comm=fine.mesh.comm)
 
 
 def _richer_terms(

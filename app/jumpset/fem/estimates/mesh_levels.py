@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-import basix
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
@@ -18,8 +18,12 @@ from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.marking import bulk
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
-from jumpset.fem.meshes.refinement import refine
+from jumpset.fem.meshes.refinement import refine, refines_locally
 from jumpset.mesh_settings import ControlMeshSettings
+
+#: The vertices, edges, faces and cells that halving leaves inside an entity of each dimension.
+_INSIDE_SIMPLICES = np.array([[1, 0, 0, 0], [1, 2, 0, 0], [0, 3, 4, 0], [0, 1, 8, 8]])
+_INSIDE_BOXES = np.array([[1, 0, 0, 0], [1, 2, 0, 0], [1, 4, 4, 0], [1, 6, 12, 8]])
 
 
 @dataclass(frozen=True)
@@ -91,16 +95,20 @@ class Level:
         return geometry.cell_numbers(self.mesh)
 
 
-def count_nodes(mesh: Mesh, degree: int) -> int:
-    """The nodes of the Lagrange space of `degree`, without building it."""
-    element = basix.create_element(
-        basix.ElementFamily.P, mesh.basix_cell(), degree, basix.LagrangeVariant.gll_warped
-    )
+def count_unknowns(mesh: Mesh, element: Any, halved: bool = False) -> int:
+    """The unknowns of `element` on `mesh` or on its uniform refinement, without building either."""
+    if element.is_mixed:
+        return sum(count_unknowns(mesh, part, halved) for part in element.sub_elements)
+    if element.is_real:
+        return int(element.dim)
+    by_entity = np.array([counts[0] for counts in element.num_entity_dofs])
+    if halved:
+        inside = _INSIDE_SIMPLICES if refines_locally(mesh) else _INSIDE_BOXES
+        by_entity = inside[: len(by_entity), : len(by_entity)] @ by_entity
     count = 0
-    for dim, by_entity in enumerate(element.entity_dofs):
-        if by_entity[0]:
-            mesh.topology.create_entities(dim)
-            count += len(by_entity[0]) * mesh.topology.index_map(dim).size_global
+    for dim in np.flatnonzero(by_entity).tolist():
+        mesh.topology.create_entities(dim)
+        count += int(by_entity[dim]) * mesh.topology.index_map(dim).size_global
     return count
 
 

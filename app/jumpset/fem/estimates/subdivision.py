@@ -1,16 +1,16 @@
 """A problem on a subdivision of its mesh, and functions carried there and back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import dolfinx
 import numpy as np
-import ufl
 from scipy.sparse import csr_array
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem.controls.projection import Projection
+from jumpset.fem.estimates.elements import fields
 from jumpset.fem.estimates.model_terms import Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
@@ -92,17 +92,8 @@ def _interpolate(source: Function, target: Function, cells_at: Callable[[Floats]
         sources = cells_at(points).ravel().astype(np.int32)
         return field.eval(points.reshape(-1, 3), sources, maxit=100).reshape(len(sources), -1).T
 
-    for old, new in zip(_fields(source), _fields(target), strict=True):
+    for old, new in zip(fields(source), fields(target), strict=True):
         field = old if old is source else old.collapse()
         if len(cells):
             new.interpolate(lambda columns, field=field: values(field, columns), cells)
     target.x.scatter_forward()
-
-
-def _fields(function: Function) -> Iterator[Function]:
-    element: ufl.AbstractFiniteElement = function.ufl_element()
-    if element.is_mixed:
-        for part in function.split():
-            yield from _fields(part)
-    else:
-        yield function

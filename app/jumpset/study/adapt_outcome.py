@@ -1,0 +1,81 @@
+"""How an adaptive run ends: its message, its table of levels and its pictures."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from jumpset.arrays import Floats
+from jumpset.drawing import Pictures
+from jumpset.fem.estimates.mesh_levels import Level
+from jumpset.fem.output.mesh_pictures import mesh_picture
+from jumpset.fem.stationary.reduced_problem import StationaryProblem
+from jumpset.methods.monitor import STOP_MESSAGES
+from jumpset.methods.outcome import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ENDINGS = {
+    "tolerance_met": "The estimated error in the objective is within adapt.tolerance, "
+    "and a solve on a uniformly finer mesh confirms it.",
+    "max_dofs": "Further refinement would exceed adapt.max_dofs.",
+    "max_levels": "adapt.max_levels was reached.",
+    "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
+}
+
+
+def left_out(level: Level, gains: Floats | None) -> str:
+    """A sentence on the errors that neither estimate covers, if there are any."""
+    is_projected = level.labels is None and level.settings.mesh != "vertices"
+    errors = {
+        "any gap between the mesh and a curved boundary or interface": level.mesh._grid is None,
+        "what a finer control mesh would gain": gains is None,
+        "the error of projecting the control": is_projected,
+    }
+    named = [name for name, applies in errors.items() if applies]
+    return f" The estimate leaves out {', and '.join(named)}." if named else ""
+
+
+def ended(outcome: Outcome, status: str, error: float, caveat: str) -> Outcome:
+    last = f"On the last mesh: {outcome.message}"
+    message = STOP_MESSAGES.get(status) or f"{_ENDINGS[status]}{caveat} {last}"
+    return replace(outcome, status=status, message=message, error_estimate=error)
+
+
+def finish(
+    outcome: Outcome,
+    problem: StationaryProblem,
+    level: Level,
+    rows: list[dict[str, Any]],
+    first: Pictures,
+) -> Outcome:
+    pictures: Pictures = (
+        {"Estimated error against unknowns": partial(_draw_errors, rows)} if rows else {}
+    )
+    pictures |= first | {"Last state mesh": mesh_picture(level.mesh)}
+    if level.labels is not None:
+        pictures["Last control mesh"] = mesh_picture(level.mesh, level.labels)
+    unlisted = outcome.iterations if outcome.error_estimate is None else 0
+    return replace(
+        outcome,
+        problem=problem,
+        iterations=sum(row["iterations"] for row in rows) + unlisted,
+        details=outcome.details | {"levels": rows},
+        pictures=pictures | outcome.pictures,
+    )
+
+
+def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
+    axes = figure.subplots()
+    for key, label in (
+        ("error_estimate", "estimated error of the objective"),
+        ("promised_decrease", "decrease that a finer control mesh promises"),
+    ):
+        # Round-off would stretch the axis by many decades.
+        clear = [row for row in rows if (row[key] or 0) > 1e-14 * abs(row["objective"])]
+        if points := [(row["state_dofs"], row[key]) for row in clear]:
+            axes.loglog(*zip(*points, strict=True), marker="o", label=label)
+            axes.legend()
+    axes.set_xlabel("state unknowns")
+    axes.tick_params(axis="x", which="minor", labelrotation=45, labelsize="small")
+    axes.grid(which="both", alpha=0.3)
