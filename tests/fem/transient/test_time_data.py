@@ -221,3 +221,22 @@ def test_a_moving_source_matches_an_ode_solver_on_the_full_model():
     control = np.array([1.0, 0.0])
     assert problem.tracking(control) == pytest.approx(state[-1], rel=1e-6)
     assert problem.verify_closely(control, state[-1]) == pytest.approx(state[-1], rel=2e-3)
+
+
+def test_sunshine_on_the_sides_that_face_it():
+    mesh = jumpset.make_mesh(cells=2)
+    normal = ufl.FacetNormal(mesh)
+
+    def target(t):
+        return max_value(normal[0] * ufl.cos(2 * t) + normal[1] * sin(2 * t), 0)
+
+    problem = discretized(tank(mesh, 1.0, target=target, norm=lambda error: error**2 * ufl.ds))
+    assert problem.response.marks == pytest.approx(np.pi / 4)
+    assert problem.details(np.zeros(64))["data_error"] < 1e-7
+    assert problem.tracking(np.zeros(64)) == pytest.approx(0.5, rel=1e-9)
+
+
+def test_a_power_with_the_time_in_its_exponent(cell):
+    problem = discretized(tank(cell, 1.0, target=lambda t: 0.5 ** (1e12 * (t - 0.3) ** 2)))
+    exact = np.sqrt(np.pi / (1e12 * np.log(4))) / 2
+    assert problem.tracking(np.zeros(64)) == pytest.approx(exact, rel=1e-7)

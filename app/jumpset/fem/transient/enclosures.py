@@ -8,6 +8,7 @@ from scipy import special
 from ufl import classes as node
 
 from jumpset.arrays import Floats
+from jumpset.fem.transient.series import Clock, Follower
 
 #: The least and the greatest value. A condition is 1 where it holds and 0 where it does not.
 type Range = tuple[Floats, Floats]
@@ -39,7 +40,9 @@ def enclosure(expression: node.Expr, given: Mapping[node.Expr, Range]) -> Range:
 
     def of(term: node.Expr) -> Range:
         if term not in known:
-            if (value := number(term)) is not None:
+            if isinstance(term, Follower):
+                known[term] = term.curve.span(*known[term.clock])
+            elif (value := number(term)) is not None:
                 known[term] = (np.array([value]),) * 2
             else:
                 operands = [each for each in term.ufl_operands if not isinstance(each, node.Label)]
@@ -55,7 +58,7 @@ def number(term: node.Expr) -> float | None:
     if isinstance(term, node.ScalarValue | node.Zero):
         return float(term)
     whole, index = term.ufl_operands if isinstance(term, node.Indexed) else (term, ())
-    if isinstance(whole, node.Constant):
+    if isinstance(whole, node.Constant) and not isinstance(whole, Clock | Follower):
         return float(np.asarray(whole.value)[tuple(map(int, index))])
     return None
 

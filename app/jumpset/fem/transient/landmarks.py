@@ -19,11 +19,13 @@ from jumpset.errors import SolveError
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.transient.enclosures import Range, enclosure, magnitude, number
+from jumpset.fem.transient.series import Follower
 from jumpset.fem.transient.spatial_terms import (
     at_quadrature_points,
     distinct,
     spatial_terms,
     spread,
+    varies_in_time,
 )
 from jumpset.parallel import Team
 
@@ -66,26 +68,29 @@ def landmarks(
 ) -> Landmarks:
     """At most `most` edges come from terms that mix time and space. Collective."""
     search = _Search(time, horizon, most)
+    for series in (each for form in forms for each in form.constants()):
+        if isinstance(series, Follower):
+            search.add(series.curve.times, sharp=True)
     integrals = []
     for part in (part for form in forms for part in form.integrals()):
         try:
-            integrals.append(_guards_of(part, time, mesh))
+            integrals.append(_guards_of(part, mesh))
         except NotImplementedError:
             search.blind = True
     return Team(mesh.comm).on_root(lambda: search.result(integrals))
 
 
-def _guards_of(part: ufl.Integral, time: node.Constant, mesh: Mesh) -> list[_Guard]:
+def _guards_of(part: ufl.Integral, mesh: Mesh) -> list[_Guard]:
     """Their rows belong to the same points in space."""
     integrand = expand_indices(remove_complex_nodes(expand_derivatives(part.integrand())))
-    timed: set[node.Expr] = {time}
+    timed = set(filter(varies_in_time, traverse_unique_terminals(integrand)))
     found: dict[tuple[node.Expr, _Test], list[node.Expr]] = {}
     for term in unique_post_traversal(integrand):
         if any(operand in timed for operand in term.ufl_operands):
             timed.add(term)
             for guard, test in _guards(term):
-                if time in traverse_unique_terminals(guard):
-                    found[guard, test] = spatial_terms(guard, time)
+                if varies_in_time(guard):
+                    found[guard, test] = spatial_terms(guard)
     terms = list(dict.fromkeys(term for own in found.values() for term in own))
     rows = at_quadrature_points(terms, part, mesh)
     return [
@@ -173,11 +178,15 @@ class _Search:
             self._local = np.union1d(self._local, found[1])
             self._rough |= sharp and count < len(rows) and len(found[1]) > 0
         else:
-            self._edges = self._merged(found[1])
-            if len(self._edges) > MOST_PIECES:
-                raise SolveError(TOO_FAST)
-            if sharp:
-                self._breaks = np.union1d(self._breaks, found[1])
+            self.add(found[1], sharp)
+
+    def add(self, times: Floats, sharp: bool) -> None:
+        """Edges for all points in space. The data jump or kink at `sharp` ones."""
+        self._edges = self._merged(times)
+        if len(self._edges) > MOST_PIECES:
+            raise SolveError(TOO_FAST)
+        if sharp:
+            self._breaks = np.union1d(self._breaks, times[(times > 0) & (times < self._horizon)])
 
     def _halve(self, watched: _Guard, rows: Floats) -> tuple[Indices, Floats] | None:
         """The rows and times of the changes of sign, or of the cuts. None if there are too many."""
@@ -185,7 +194,8 @@ class _Search:
         sharp, margin = test is _keeps_sign, 0.0
         if not sharp:
             margin = 8 * _PRECISION * self._horizon
-        if sharp and degree_in(guard, [self._time]) == 1:
+        measured = any(isinstance(each, Follower) for each in traverse_unique_terminals(guard))
+        if sharp and not measured and degree_in(guard, [self._time]) == 1:
             return self._roots(guard, terms, rows)
         edges = self._edges
         if len(rows) * len(edges) > _MOST_INTERVALS:
@@ -221,7 +231,7 @@ class _Search:
     def _roots(
         self, guard: node.Expr, terms: list[node.Expr], rows: Floats
     ) -> tuple[Indices, Floats]:
-        """Of a guard that is affine in time, as thousands are in a measured series."""
+        """Of a guard that is affine in time, as most are."""
         given = {term: (rows[:, k],) * 2 for k, term in enumerate(terms)}
         first, last = (
             enclosure(guard, given | {self._time: (np.full(len(rows), end),) * 2})[0]

@@ -23,6 +23,7 @@ from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.meshes.mesh import function_space
 from jumpset.fem.transient.parabolic import Parabolic
+from jumpset.fem.transient.series import Clock, Follower
 from jumpset.parallel import Team
 from jumpset.settings import SolverSettings
 
@@ -42,7 +43,7 @@ class ParabolicSystem:
         self.model, self._settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
         self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
-        self.time = dolfinx.fem.Constant(model.mesh, 0.0)
+        self.time = Clock(model.mesh, float(model.horizon))
         state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
         self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))
         conditions = dirichlet_conditions(model.mesh, self.space, model.dirichlet)
@@ -191,7 +192,7 @@ class ParabolicSystem:
             self.time.value = moment
             return assemble_into(self._out.x.petsc_vec, compiled).copy()
 
-        if any(constant is self.time for constant in form.constants()):
+        if any(isinstance(constant, Clock | Follower) for constant in form.constants()):
             return assembled
         steady = assembled(0.0)
         return lambda _: steady

@@ -10,16 +10,21 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 from jumpset.arrays import Floats
 from jumpset.fem.assembly.form_cache import compiled
 from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.transient.series import Clock, Follower
 from jumpset.parallel import Team
 
 
-def spatial_terms(guard: node.Expr, time: node.Constant) -> list[node.Expr]:
+def varies_in_time(expression: node.Expr) -> bool:
+    return any(isinstance(each, Clock | Follower) for each in traverse_unique_terminals(expression))
+
+
+def spatial_terms(guard: node.Expr) -> list[node.Expr]:
     """The largest parts of `guard` that depend on space and not on time."""
-    terminals = list(traverse_unique_terminals(guard))
+    terminals = traverse_unique_terminals(guard)
     if not any(isinstance(each, node.GeometricQuantity | node.FormArgument) for each in terminals):
         return []
-    if time in terminals or isinstance(guard, node.Condition | node.Restricted):
-        parts = (term for operand in guard.ufl_operands for term in spatial_terms(operand, time))
+    if varies_in_time(guard) or isinstance(guard, node.Condition | node.Restricted):
+        parts = (term for operand in guard.ufl_operands for term in spatial_terms(operand))
         return list(dict.fromkeys(parts))
     return [guard]
 
@@ -29,32 +34,35 @@ def at_quadrature_points(terms: list[node.Expr], part: ufl.Integral, mesh: Mesh)
     if not terms:
         return np.empty((1, 0))
     vector = ufl.as_vector(terms)
-    unusable = node.GeometricFacetQuantity | node.Restricted | node.Argument
+    topology, cell, kind = mesh.topology, mesh.basix_cell(), part.integral_type()
+    unusable: tuple[type, ...] = (node.Restricted, node.Argument, node.GeometricFacetQuantity)
+    if kind == "exterior_facet":
+        unusable = unusable[:2]
     if any(isinstance(each, unusable) for each in unique_post_traversal(vector)):
         raise NotImplementedError
-    topology, cell = mesh.topology, mesh.basix_cell()
-    degree = part.metadata().get("quadrature_degree", 2)
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    if part.integral_type() == "cell":
+    degree, dim = part.metadata().get("quadrature_degree", 2), topology.dim
+    entities = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+    if kind == "cell":
         points = basix.make_quadrature(cell, degree)[0]
-    elif topology.dim == 1:
-        points = basix.geometry(cell)
+    elif dim == 1:
+        points = np.zeros((1, 0))
     else:
-        shares = basix.make_quadrature(
-            basix.cell.sub_entity_type(cell, topology.dim - 1, 0), degree
-        )
+        points = basix.make_quadrature(basix.cell.sub_entity_type(cell, dim - 1, 0), degree)[0]
+    if kind == "interior_facet":
         corners = [basix.geometry(cell)[facet] for facet in basix.topology(cell)[-2]]
-        points = np.vstack([c[0] + shares[0] @ (c[1 : topology.dim] - c[0]) for c in corners])
-    if part.integral_type() == "exterior_facet":
-        topology.create_connectivity(topology.dim - 1, topology.dim)
+        points = np.vstack([each[0] + points @ (each[1:dim] - each[0]) for each in corners])
+    if kind == "exterior_facet":
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
         outside = dolfinx.mesh.exterior_facet_indices(topology)
-        cells = dolfinx.mesh.compute_incident_entities(
-            topology, outside, topology.dim - 1, topology.dim
+        pairs = dolfinx.fem.compute_integration_domains(
+            dolfinx.fem.IntegralType.exterior_facet, topology, outside
         )
+        entities = pairs.reshape(-1, 2)
     expression = compiled(
         mesh.comm, lambda jit: dolfinx.fem.Expression(vector, points, mesh.comm, jit_options=jit)
     )
-    rows = distinct(np.reshape(expression.eval(mesh, cells), (-1, len(terms))))
+    rows = distinct(np.reshape(expression.eval(mesh, entities), (-1, len(terms))))
     return distinct(np.vstack(Team(mesh.comm).gather(rows)))
 
 
