@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 #: Objectives that differ by less than this share may differ by rounding errors alone.
 NOISE = 1e-12
+ZERO_GRADIENT = (
+    "The sensitivity is identically zero at the start, as that of w**3 is at w = 0, so it "
+    "shows no way down. Write the model with the linear law, which is the same at 0 and 1, "
+    'or give another control.start, or use method.name = "auto".'
+)
 _GRADIENT_BITS = 24
 # A density this many times larger than those that matter is a price, and sets no scale.
 _PRICE_RATIO = 1e3

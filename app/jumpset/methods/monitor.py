@@ -19,6 +19,7 @@ STOP_MESSAGES = {
     "time_limit": "The time limit was reached. This is the best control so far.",
     "interrupted": "The run was interrupted. This is the best control so far.",
 }
+_PREPARING_SHARE = 0.6
 
 
 @dataclass
@@ -50,6 +51,8 @@ class Monitor:
 
     journal: Journal = field(default_factory=Journal)
     path: str = ""
+    #: The part of the time limit after which this stage must stop.
+    share: float = 1.0
 
     @property
     def team(self) -> Team:
@@ -116,15 +119,40 @@ class Monitor:
             return Outcome(**stored)
         outcome = work(replace(self, path=path))
         if outcome.status not in STOP_MESSAGES:
-            for inner in [key for key in self.journal.states if f"{key}/".startswith(f"{path}/")]:
-                del self.journal.states[inner]
+            self._forget(path)
             kept = (item.name for item in fields(outcome))
             finished.keep(
                 {key: getattr(outcome, key) for key in kept if key not in ("problem", "pictures")}
             )
         return outcome
 
+    def prepare(
+        self,
+        name: str,
+        work: Callable[["Monitor"], Outcome],
+        hurry: Callable[[Outcome, "Monitor"], Outcome],
+    ) -> Outcome:
+        """A stage that leaves part of a time limit. If it is cut short, `hurry` uses that part.
+
+        The status is then still a stop, and a resume goes on with `work`.
+        """
+        outcome = replace(self, share=self.share * _PREPARING_SHARE).stage(name, work)
+        if outcome.status != "time_limit" or self.stop_reason():
+            return outcome
+        path = f"{self.path}/in a hurry".removeprefix("/")
+        self._forget(path)
+        outcome = hurry(outcome, replace(self, path=path))
+        self._forget(path)
+        status = self.stop_reason() or "time_limit"
+        return replace(outcome, status=status, message=STOP_MESSAGES[status])
+
+    def _forget(self, path: str) -> None:
+        for inner in [key for key in self.journal.states if f"{key}/".startswith(f"{path}/")]:
+            del self.journal.states[inner]
+
     def _local_seconds_left(self) -> float | None:
         if self.journal.time_limit is None:
             return None
-        return max(0.0, self.journal.time_limit - (time.perf_counter() - self.journal.started))
+        return max(
+            0.0, self.share * self.journal.time_limit - (time.perf_counter() - self.journal.started)
+        )

@@ -8,10 +8,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jumpset.arrays import Floats
+from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.coarsening import coarsen
 from jumpset.control.ordering import hilbert_order
 from jumpset.control.value_hull import hull_of
+from jumpset.control.values import nearest_value
 from jumpset.errors import InputError
 from jumpset.integer.rounding import (
     Rounding,
@@ -19,7 +21,8 @@ from jumpset.integer.rounding import (
     sum_up_rounding,
     switching_cost_rounding,
 )
-from jumpset.methods.method import ControlSettings, Method, MethodSettings
+from jumpset.integer.rounding.sequence import Sequence
+from jumpset.methods.method import BudgetSettings, Method, MethodSettings
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.relaxation.relax import (
@@ -30,10 +33,11 @@ from jumpset.methods.relaxation.relax import (
     integer_outcome,
     relaxation,
 )
-from jumpset.problem import Problem
+from jumpset.problem import Problem, is_convex
 from jumpset.settings import AnyCase, Count, NoneByName
 
 _DEFAULT_THETA = 10.0
+_FAR_ABOVE = 0.25
 
 
 class CiaSettings(MethodSettings):
@@ -78,35 +82,62 @@ def _round(
     return replace(rounding, choices=rounding.choices[np.argsort(order)])
 
 
+def rounded_control(
+    cells: Cells,
+    coefficients: Floats,
+    values: Floats,
+    settings: CiaSettings,
+    budget: Budget | None,
+    seconds: float | None = None,
+) -> tuple[Floats, Rounding]:
+    """A rounding may pass a budget by its deviation, so the closest calls are then changed."""
+    rounding = _round(cells, coefficients, settings, seconds)
+    control = values[rounding.choices]
+    if budget is None or budget.admits(cells, control):
+        return control, rounding
+    control = budget.repaired(cells, control, values, -cells.volumes[:, None] * coefficients)
+    choices, order = nearest_value(control, values), hilbert_order(cells)
+    changed = Sequence(coefficients[order], cells.volumes[order]).rounding(choices[order], False)
+    return control, replace(changed, choices=choices)
+
+
 def relax_and_round(
     problem: Problem,
-    control: ControlSettings,
+    control: BudgetSettings,
     settings: CiaSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
-    values = control.allowed
+    values, budget = control.allowed, control.budget
     hull = hull_of(values)
     limits = RelaxSettings(gap=settings.gap, max_iterations=settings.relaxation_iterations)
-    relaxed = monitor.stage("relax", partial(relaxation, problem, hull, limits, start))
+    relaxed = monitor.stage(
+        "relax", partial(relaxation, problem, hull, limits, start, budget=budget)
+    )
     coefficients, seconds = hull.coefficients(relaxed.control), monitor.seconds_left()
     with monitor.timing("subproblem"):
-        rounding = monitor.team.on_root(
-            lambda: _round(problem.cells, coefficients, settings, seconds)
+        rounded, rounding = monitor.team.on_root(
+            lambda: rounded_control(problem.cells, coefficients, values, settings, budget, seconds)
         )
-    outcome = integer_outcome(problem, values[rounding.choices], relaxed)
+    outcome = integer_outcome(problem, rounded, relaxed)
     stop = monitor.advance({}, outcome.objective, lower_bound=outcome.lower_bound)
 
-    status, message = relaxed.status, f"{relaxed.message} The relaxed control was then rounded."
+    status, message = relaxed.status, f"{outcome.message} The relaxed control was then rounded."
     if status == "converged":
         # A time limit may have cut a MILP solver short.
         status = stop if stop and not rounding.optimal and settings.rounding != "sur" else "rounded"
     if settings.rounding != "sur" and not rounding.optimal:
         message += " The rounding is an approximation: it is not proven best for its rule."
-    if outcome.lower_bound is None:
+    if not is_convex(problem):
         message += NO_BOUND
+    if outcome.objective - relaxed.objective > _FAR_ABOVE * abs(relaxed.objective):
+        message += (
+            f" Rounding raised the objective from {relaxed.objective:.4g} to "
+            f"{outcome.objective:.4g}. If the control is a material, fine patterns do not act like "
+            'its mixtures: use method.name = "auto". Otherwise use smaller control cells.'
+        )
     details = {"rounding_deviation": rounding.deviation, "rounding_optimal": rounding.optimal}
     return replace(outcome, status=status, message=message, details=outcome.details | details)
 
 
-CIA = Method(relax_and_round, ControlSettings, CiaSettings)
+CIA = Method(relax_and_round, BudgetSettings, CiaSettings)

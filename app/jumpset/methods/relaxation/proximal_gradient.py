@@ -69,9 +69,12 @@ class ProximalGradient:
             self.at = replace(self.at, ahead=before.point, momentum=1.0, gain=self.at.gain / 10)
         return False
 
+    def slope(self) -> Floats:
+        return self._slope(self.at.point)
+
     def tangent_bound(self) -> float:
         """The least of the tangent plane at the best point plus the penalty."""
-        return self.at.tracking + self._least(self._slope(self.at.point), self.at.point)
+        return self.at.tracking + self._least(self.slope(), self.at.point)
 
     def mean_plane_bound(self) -> float:
         """If the problem is convex, this bound closes in far sooner than that of any one plane."""

@@ -14,7 +14,7 @@ from jumpset.control.budget import Budget
 from jumpset.control.value_hull import Hull, hull_of
 from jumpset.control.values import resting_control
 from jumpset.errors import SolveError
-from jumpset.methods.evaluation import value_of
+from jumpset.methods.evaluation import ZERO_GRADIENT, value_of
 from jumpset.methods.method import (
     DesignSettings,
     Method,
@@ -34,6 +34,7 @@ _MESSAGES = STOP_MESSAGES | {
         "The relaxation found no descent before it reached method.gap. "
         "Test the gradient with `jumpset check`, or allow a larger gap."
     ),
+    "zero_gradient": ZERO_GRADIENT,
     "iteration_limit": "The relaxation reached its iteration limit before method.gap.",
 }
 NO_BOUND = " The problem is not known to be convex, so there is no lower bound."
@@ -99,6 +100,8 @@ def _by_proximal_gradients(
             patient = iterations < _PATIENCE and status != "stalled"
             if _is_within_gap(settings, value - best, value, first_value, patient):
                 status = "converged"
+                if iterations == 0 and not convex and not solver.slope().any():
+                    status = "zero_gradient"
             if status:
                 break
             bound, telling = best, convex and value - best < abs(value)
@@ -176,7 +179,8 @@ def _by_quasi_newton(
             lower_bound=latest if telling else None,
         )
     else:
-        status = "converged"
+        blind = iterations == 0 and not current.slope.any() and not is_convex(problem)
+        status = "zero_gradient" if blind else "converged"
     outcome = Outcome(
         control=current.point,
         status=status,

@@ -1,9 +1,10 @@
 """BTR from the rounded relaxation."""
 
+from dataclasses import replace
 from functools import partial
 
 from jumpset.arrays import Floats
-from jumpset.methods.method import ControlSettings, Method
+from jumpset.methods.method import BudgetSettings, Method
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.relaxation.cia import CiaSettings, relax_and_round
@@ -17,13 +18,19 @@ class HybridSettings(CiaSettings, DescentSettings):
 
 def _hybrid(
     problem: Problem,
-    control: ControlSettings,
+    control: BudgetSettings,
     settings: HybridSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
-    rounded = monitor.stage("cia", partial(relax_and_round, problem, control, settings, start))
-    return descend_from(rounded, problem, control.allowed, settings, monitor)
+    def descend(rounded: Outcome, monitor: Monitor) -> Outcome:
+        return descend_from(rounded, problem, control.allowed, settings, monitor, control.budget)
+
+    def hurry(rounded: Outcome, monitor: Monitor) -> Outcome:
+        return descend(replace(rounded, status="rounded"), monitor)
+
+    work = partial(relax_and_round, problem, control, settings, start)
+    return descend(monitor.prepare("cia", work, hurry), monitor)
 
 
-CIA_BTR = Method(_hybrid, ControlSettings, HybridSettings)
+CIA_BTR = Method(_hybrid, BudgetSettings, HybridSettings)

@@ -15,7 +15,7 @@ from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.control.values import nearest_value
 from jumpset.integer.steps.labelling import SLACK
-from jumpset.methods.evaluation import gradient_of, steepest_gain, without_noise
+from jumpset.methods.evaluation import ZERO_GRADIENT, gradient_of, steepest_gain, without_noise
 from jumpset.methods.method import MethodSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
@@ -32,11 +32,7 @@ _MESSAGES = STOP_MESSAGES | {
         "Every step that was found failed to reduce the objective enough, down to the size of "
         "one cell. Better controls may exist."
     ),
-    "zero_gradient": (
-        "The sensitivity is identically zero at the start, as that of w**3 is at w = 0, so it "
-        "shows no way down. Write the model with the linear law, which is the same at 0 and 1, "
-        'or give another control.start, or use method.name = "auto".'
-    ),
+    "zero_gradient": ZERO_GRADIENT,
     "no_step_found": (
         "The step solver found no further step, but did not prove that there is none. "
         "This does not show stationarity. SLIP checks it exactly with method.certify = true."
@@ -128,7 +124,7 @@ def descend(
         reach = strategy.least_moves * _reach(problem.cells, point.control, strategy.values)
         table = _tabulate(search, strategy, point, gradient, (radius, largest, reach))
         if blind and table.accepted:
-            monitor.note(_MESSAGES["zero_gradient"])
+            monitor.note(ZERO_GRADIENT)
         if not table.accepted:
             status = table.stopped or ("zero_gradient" if blind else _verdict(table, reach))
             details["final_radius"] = min(last.radius for last in table.last.values())
