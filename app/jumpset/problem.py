@@ -40,6 +40,13 @@ class KnowsConvexity(Protocol):
 
 
 @runtime_checkable
+class KnowsStructure(Protocol):
+    @property
+    def control_in_coefficient(self) -> bool:
+        """True if the control changes the operator of the equation, and not only its source."""
+
+
+@runtime_checkable
 class HasHessianAction(Protocol):
     def hessian_action(self, control: Floats, direction: Floats) -> Floats:
         """The derivative of `gradient` along `direction`."""

@@ -16,6 +16,8 @@ _HOMES = {
     "multibang": ("multibang", "MULTIBANG"),
     "outer-approximation": ("switching", "OUTER_APPROXIMATION"),
     "branch-and-bound": ("switching", "BRANCH_AND_BOUND"),
+    "auto": ("auto", "AUTO"),
+    "evaluate": ("evaluate", "EVALUATE"),
 }
 METHOD_NAMES = tuple(_HOMES)
 

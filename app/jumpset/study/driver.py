@@ -53,6 +53,8 @@ def execute(
         journal.seconds["setup"] -= pde_seconds(problem)
         settings = _settings(plan, problem)
         display.say(_introduction(name, plan.method_name, problem, team))
+        if "name" not in plan.given["method"]:
+            display.say('No method is named, so this is slip. method.name = "auto" tries harder.')
         if folder is not None:
             journal.identity = identify(settings, problem, plan.control.allowed)
             if checkpoint is not None:

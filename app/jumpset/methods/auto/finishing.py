@@ -1,0 +1,62 @@
+"""The discrete methods, as the last part of a route."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from jumpset.arrays import Floats
+from jumpset.methods.method import DesignSettings
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
+from jumpset.methods.trust_region.btr import DescentSettings, binary_descent
+from jumpset.methods.trust_region.descent import descend
+from jumpset.methods.trust_region.slip import SlipSettings, slip_strategy
+from jumpset.problem import Problem
+
+# Accepted steps after which it shows whether a route can win.
+_TRIAL_STEPS = 20
+_EXCHANGE_RADIUS = 0.004
+
+
+@dataclass(frozen=True)
+class Finishing:
+    problem: Problem
+    control: DesignSettings
+
+    def descend(self, start: Floats, monitor: Monitor) -> Outcome:
+        return self._run(start, monitor, thorough=False, max_iterations=_TRIAL_STEPS)
+
+    def complete(self, start: Floats, monitor: Monitor) -> Outcome:
+        return self._run(start, monitor, thorough=True)
+
+    def exchange(self, start: Floats, monitor: Monitor) -> Outcome:
+        """In a design of high contrast, the gradient holds for a few cells only."""
+        return self._run(start, monitor, thorough=False, radius=_EXCHANGE_RADIUS)
+
+    def after(self, first: Outcome, monitor: Monitor) -> Outcome:
+        if first.status in STOP_MESSAGES:
+            return first
+        outcome = monitor.stage("descent", partial(self.descend, first.control))
+        return replace(outcome, iterations=first.iterations + outcome.iterations)
+
+    def detour(self, factor: float, start: Floats, monitor: Monitor) -> Outcome:
+        """Descend with another weight of the total variation, and from there with the true one."""
+        weight = self.control.tv_weight
+        other = replace(
+            self, control=self.control.model_copy(update={"tv_weight": factor * weight})
+        )
+        first = monitor.stage("detour", partial(other.descend, start))
+        if first.status in STOP_MESSAGES:
+            variation = self.problem.cells.total_variation(first.control)
+            return replace(first, objective=first.tracking + weight * variation)
+        return monitor.stage("descent", partial(self.complete, first.control))
+
+    def _run(self, start: Floats, monitor: Monitor, thorough: bool, **limits: Any) -> Outcome:
+        """SLIP, or BTR where there is no total variation."""
+        problem, control = self.problem, self.control
+        if control.tv_weight == 0:
+            descent = DescentSettings(levels=1, **limits)
+            return binary_descent(problem, control.allowed, descent, start, monitor, control.budget)
+        settings = SlipSettings(**limits)
+        strategy = replace(slip_strategy(control, settings), thorough=thorough)
+        return descend(problem, strategy, settings, start, monitor, given=False)

@@ -1,0 +1,257 @@
+"""Which routes `auto` takes, in which order, and what it says about the best."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.value_hull import hull_of
+from jumpset.errors import SolveError
+from jumpset.methods.auto.densities import HURRIED_PHASES, LATE_PHASES, PHASES, DensityRoute
+from jumpset.methods.auto.finishing import Finishing
+from jumpset.methods.auto.mixing import Mixing
+from jumpset.methods.auto.rounding import by_growing_penalty, nearest_outcome, thresholded
+from jumpset.methods.auto.smoothing import Smoothing
+from jumpset.methods.method import DesignSettings
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome, with_bound
+from jumpset.methods.relaxation.cia import CiaSettings, rounded_control
+from jumpset.methods.relaxation.relax import NO_BOUND, RelaxSettings, relaxation
+from jumpset.methods.relaxation.relaxed_set import RelaxedSet
+from jumpset.methods.trust_region.btr import BTR, BtrSettings
+from jumpset.methods.trust_region.slip import SLIP, SlipSettings
+from jumpset.problem import KnowsStructure, Problem, is_convex
+
+type Work = Callable[[Monitor], Outcome]
+
+_THRESHOLDS = (0.5, 0.3, 0.7)
+# A lighter weight lets new pieces form, and a heavier one removes weak ones.
+_DETOURS = {"lighter": 0.25, "heavier": 2.0}
+# Densities mix the values one after another, which is of no use for a long list.
+_MOST_MIXED_VALUES = 6
+# The wide filter begins at two cells, or at this share of the domain if that is more.
+_WIDE_SHARE = 0.03
+
+
+class _StoppedError(Exception):
+    """A time limit or a signal has ended a route. The argument is the status."""
+
+
+def best_of_routes(
+    problem: Problem, control: DesignSettings, start: Floats | None, monitor: Monitor
+) -> Outcome:
+    portfolio = _Portfolio(problem, control, start, monitor)
+    try:
+        portfolio.take_routes()
+    except _StoppedError as stop:
+        return portfolio.outcome(stop.args[0])
+    return portfolio.outcome("completed")
+
+
+class _Portfolio:
+    """Each route is a stage, so after a resume the finished ones only report their results."""
+
+    def __init__(
+        self, problem: Problem, control: DesignSettings, start: Floats | None, monitor: Monitor
+    ) -> None:
+        self._problem, self._control, self._start, self._monitor = problem, control, start, monitor
+        self._hull = hull_of(control.allowed)
+        self._region = RelaxedSet(problem.cells, self._hull, control.budget, control.tv_weight)
+        self._finishing = Finishing(problem, control)
+        self._results: dict[str, Outcome] = {}
+        self._failures: dict[str, str] = {}
+        self._relaxed: Outcome | None = None
+
+    def take_routes(self) -> None:
+        """The most promising first, so that a time limit leaves a good answer."""
+        problem, control = self._problem, self._control
+        mixing = self._mixing()
+        is_design = mixing is not None and mixing.monotone
+        if mixing is not None and is_design:
+            self._density_routes(mixing)
+        if not is_design or is_convex(problem):
+            self._relaxed_routes(rounds=not is_design)
+        if mixing is not None and not is_design:
+            self._density_routes(mixing)
+        self._enter("slip", partial(SLIP.solve, problem, control, SlipSettings(), self._start))
+        if control.tv_weight == 0:
+            self._enter("btr", partial(BTR.solve, problem, control, BtrSettings(), self._start))
+        if not self._results:
+            raise SolveError(self._failures["slip"])
+        finishing = self._finishing
+        self._improve("finished", finishing.exchange if is_design else finishing.complete)
+        for name, factor in _DETOURS.items() if control.tv_weight > 0 and not is_design else ():
+            self._improve(f"by way of a {name} weight", partial(self._finishing.detour, factor))
+
+    def outcome(self, status: str) -> Outcome:
+        route = self._best()
+        best, relaxed = self._results[route], self._relaxed
+        rows: list[dict[str, Any]] = [
+            {"route": name, "objective": result.objective} for name, result in self._results.items()
+        ]
+        rows += [{"route": name, "failure": reason} for name, reason in self._failures.items()]
+        parts = [*self._results.values(), *([] if relaxed is None else [relaxed])]
+        details: dict[str, Any] = {"route": route, "routes": rows}
+        details |= {
+            key: entry
+            for part in parts
+            for key, entry in part.details.items()
+            if key == "withdrawn_bound"
+        }
+        if relaxed is not None:
+            details["relaxed_objective"] = relaxed.objective
+        message = STOP_MESSAGES.get(status) or f'The best control came by the route "{route}".'
+        iterations = sum(part.iterations for part in parts)
+        outcome = Outcome(
+            best.control,
+            status,
+            message,
+            best.objective,
+            best.tracking,
+            iterations,
+            details=details,
+        )
+        outcome = with_bound(outcome, *(part.lower_bound for part in parts))
+        if outcome.lower_bound is not None:
+            gap = outcome.details["absolute_gap"]
+            share = f" ({100 * gap / abs(best.objective):.2g} %)" if best.objective else ""
+            remark = f" No control on these cells is better by more than {gap:.2g}{share}."
+        else:
+            remark = " Better controls may exist." + ("" if is_convex(self._problem) else NO_BOUND)
+        return replace(outcome, message=outcome.message + remark)
+
+    def _mixing(self) -> Mixing | None:
+        """None unless the control may be a material: it lies in a coefficient, or has a budget."""
+        problem, monitor = self._problem, self._monitor
+        if isinstance(problem, KnowsStructure):
+            suits = problem.control_in_coefficient
+        else:
+            suits = self._region.budget is not None
+        if not suits or len(self._hull.values) > _MOST_MIXED_VALUES:
+            return None
+        if (stored := monitor.restored()) is not None:
+            return Mixing(**stored)
+        try:
+            mixing = Mixing.probed(problem, self._region)
+        except SolveError as error:
+            self._failures["densities"] = str(error)
+            return None
+        monitor.keep(mixing.state())
+        return mixing
+
+    def _density_routes(self, mixing: Mixing) -> None:
+        hull, smoothing = self._hull, Smoothing(self._problem.cells)
+        # A grid's cells are as wide as its elements, while several simplices make up that width.
+        unit = 1.0 if self._problem.cells.shape is not None else 1.4
+        route = DensityRoute(self._problem, self._region, mixing, smoothing, unit)
+        uniform = hull.coefficients(self._region.centre())
+        self._follow("densities, narrow filter", route, partial(route.follow, uniform, PHASES))
+        if self._start is not None and (self._start != self._start[0]).any():
+            shares = 0.9 * hull.coefficients(hull.locate(self._start)) + 0.1 * uniform
+            work = partial(route.follow, shares, LATE_PHASES)
+            self._follow("densities, from the start", route, work)
+        elif mixing.monotone:
+            route = replace(route, width=max(2 * unit, _WIDE_SHARE * smoothing.cells_a_side))
+            self._follow("densities, wide filter", route, partial(route.follow, uniform, PHASES))
+
+    def _follow(self, name: str, route: DensityRoute, work: Work) -> None:
+        def hurry(cut_short: Outcome, monitor: Monitor) -> Outcome:
+            return route.follow(cut_short.details["shares"], HURRIED_PHASES, monitor)
+
+        def whole(monitor: Monitor) -> Outcome:
+            first = not self._results
+            found = monitor.prepare("relax", work, hurry) if first else monitor.stage("relax", work)
+            if route.mixing.monotone:
+                return found
+            return self._finishing.after(found, monitor)
+
+        self._enter(name, whole)
+
+    def _relaxed_routes(self, rounds: bool) -> None:
+        problem, region, hull = self._problem, self._region, self._hull
+        if (relaxed := self._relax(rounds)) is None or not rounds:
+            return
+        shares = hull.coefficients(relaxed.control)
+        tried: list[Floats] = []
+        if region.tv_weight == 0:
+            control = rounded_control(
+                problem.cells, shares, hull.values, CiaSettings(), region.budget
+            )[0]
+            self._enter("sum-up rounding", partial(self._finishing.descend, control))
+        for threshold in _THRESHOLDS if region.tv_weight > 0 else _THRESHOLDS[:1]:
+            control = thresholded(region, shares, threshold)
+            if not any(np.array_equal(control, other) for other in tried):
+                tried.append(control)
+                self._enter(f"threshold {threshold}", partial(self._finishing.descend, control))
+
+        def by_penalty(monitor: Monitor) -> Outcome:
+            work = partial(by_growing_penalty, problem, region, relaxed)
+            return self._finishing.after(monitor.stage("relax", work), monitor)
+
+        self._enter("growing penalty", by_penalty)
+
+    def _relax(self, rounds: bool) -> Outcome | None:
+        problem, region, hull = self._problem, self._region, self._hull
+        # Only a bound is worth many iterations, and without total variation the gap is narrow.
+        most = 2000 if is_convex(problem) and rounds else 100
+        limits = RelaxSettings(gap=2e-3 if region.tv_weight else None, max_iterations=most)
+        start = hull.control(region.centre()) if self._start is None else self._start
+        if not is_convex(problem):
+            # A sensitivity may vanish at the allowed values.
+            start = 0.9 * start + 0.1 * hull.control(region.centre())
+        work = partial(
+            relaxation,
+            problem,
+            hull,
+            limits,
+            start,
+            budget=region.budget,
+            tv_weight=region.tv_weight,
+        )
+
+        def hurry(relaxed: Outcome, monitor: Monitor) -> Outcome:
+            control = thresholded(region, hull.coefficients(relaxed.control))
+            self._results["threshold 0.5"] = self._finishing.descend(control, monitor)
+            return relaxed
+
+        try:
+            if self._results:
+                relaxed = self._monitor.stage("relax", work)
+            else:
+                relaxed = self._monitor.prepare("relax", work, hurry)
+        except SolveError as error:
+            self._failures["relaxation"] = str(error)
+            return None
+        self._relaxed = relaxed
+        if relaxed.status in STOP_MESSAGES:
+            if not self._results:
+                shares = hull.coefficients(relaxed.control)
+                self._results["threshold 0.5"] = nearest_outcome(problem, region, shares, None, 0)
+            raise _StoppedError(relaxed.status)
+        return relaxed
+
+    def _improve(self, how: str, work: Callable[[Floats, Monitor], Outcome]) -> None:
+        route = self._best()
+        self._enter(f"{route}, {how}", partial(work, self._results[route].control), stage=how)
+
+    def _enter(self, name: str, work: Work, stage: str | None = None) -> None:
+        """A route whose solves fail is left out: a model may have no state between the values."""
+        try:
+            self._results[name] = result = self._monitor.stage(stage or name, work)
+        except SolveError as error:
+            self._failures[name] = str(error)
+            return
+        if result.status in STOP_MESSAGES:
+            raise _StoppedError(result.status)
+
+    def _best(self) -> str:
+        """The first of the best, where rounding errors do not count as a difference."""
+        least = min(result.objective for result in self._results.values())
+        return next(
+            name
+            for name, result in self._results.items()
+            if result.objective <= least + 1e-12 * abs(least)
+        )

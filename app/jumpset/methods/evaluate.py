@@ -1,0 +1,41 @@
+"""Scoring a control that the user brings."""
+
+from jumpset.arrays import Floats
+from jumpset.control.budget import mean_of
+from jumpset.control.values import nearest_value
+from jumpset.errors import InputError
+from jumpset.methods.evaluation import value_of
+from jumpset.methods.method import DesignSettings, Method, MethodSettings
+from jumpset.methods.monitor import Monitor
+from jumpset.methods.outcome import Outcome
+from jumpset.problem import Problem
+
+
+def _solve(
+    problem: Problem,
+    control: DesignSettings,
+    settings: MethodSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    if start is None:
+        raise InputError(
+            "The method 'evaluate' scores control.start, which is not set. "
+            "Give a value, an array file, an image or the folder of a result."
+        )
+    cells, values, budget = problem.cells, control.allowed, control.budget
+    tracking = value_of(problem, start)
+    objective = tracking + control.tv_weight * cells.total_variation(start)
+    off = (start != values[nearest_value(start, values)]).reshape(len(cells), -1).any(axis=1)
+    within_budget = budget is None or budget.admits(cells, start)
+    message = "This is control.start, unchanged."
+    if off.any():
+        message += f" It is off the allowed values in {off.sum():,} of {len(cells):,} cells."
+    if not within_budget:
+        mean = ", ".join(f"{entry:.6g}" for entry in mean_of(cells, start))
+        message += f" It breaks the budget: its mean is {mean}."
+    details = {"off_values": int(off.sum()), "feasible": bool(within_budget and not off.any())}
+    return Outcome(start, "evaluated", message, objective, tracking, 0, details=details)
+
+
+EVALUATE = Method(_solve, DesignSettings, MethodSettings)
