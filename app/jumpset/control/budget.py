@@ -144,6 +144,7 @@ class Budget:
     def _meets_hull(self, points: Floats) -> bool:
         lower = np.maximum(self.lower, points.min(axis=0))
         upper = np.minimum(self.upper, points.max(axis=0))
+        lower, upper = lower - self.slack, upper + self.slack
         if (lower > upper).any() or points.shape[1] == 1:
             return bool((lower <= upper).all())
         from scipy.optimize import LinearConstraint, milp

@@ -180,3 +180,29 @@ def test_runs_resume_and_do_not_hang_on_the_last_digits(name, values):
     for problem, begun in (noisy, None), (clean, halfway):
         again = design(problem, name, journal=begun, method={"levels": 2}, **control)
         assert np.array_equal(again.control, whole.control)
+
+
+@every_method
+@pytest.mark.parametrize(("values", "most"), [([0, 1], 0.25), (MATERIALS, [0.25, 0.25])])
+def test_a_price_of_any_size_hides_no_exchange(name, values, most):
+    cells, values = Cells.grid((4, 4)), np.array(values, float)
+    ranks = np.arange(16.0) - 7.5
+    cost = -10 - (ranks if values.ndim == 1 else np.column_stack([ranks, -ranks]))
+    start = values[np.repeat([1, 0, 0, len(values) - 1 if values.ndim > 1 else 0], 4)]
+    allowed = np.arange(16) != 11
+    ends = []
+    for price in 1e3, 1e12, 1e30:
+        priced = (cost.T + price * ~allowed).T
+        ends.append(design(Linear(cells, priced), name, start, values=values, max_mean=most))
+    assert np.flatnonzero(ends[0].control.reshape(16, -1)[:, 0]).tolist() == [12, 13, 14, 15]
+    assert all(np.array_equal(end.control, ends[0].control) for end in ends)
+
+
+def test_exchanges_assume_nothing_about_the_number_of_neighbours():
+    grid = uneven((8, 8))
+    near = np.triu(np.linalg.norm(grid.centers[:, None] - grid.centers, axis=2) < 0.4, 1)
+    cells = Cells(grid.volumes, grid.centers, np.argwhere(near), np.full(near.sum(), 0.005))
+    problem = Linear(cells, -np.repeat(np.arange(8.0), 8) * cells.volumes)
+    most = mean_of(cells, 1.0 * (np.arange(64) >= 48))[0]
+    outcome = design(problem, "slip", 1.0 * (np.arange(64) < 12), tv_weight=0.1, max_mean=most)
+    assert np.flatnonzero(outcome.control).tolist() == list(range(48, 64))

@@ -32,6 +32,8 @@ from jumpset.integer.steps.walk import LENGTH, NET, Walk, empty_walk, load, unif
 _EFFORT = 45_000
 _FEWEST_TRIALS, _MOST_TRIALS = 200, 3000
 _TRIALS_PER_FLIP = 20
+# Under a budget, many trials end at no set that keeps it.
+_TRIALS_PER_BUDGETED_FLIP = 250
 _ROUNDS = 20
 # The shares of trials that begin at the best set and at the empty one, and of broad runs.
 _FROM_BEST, _FROM_NOTHING, _BROAD = 0.3, 0.1, 0.3
@@ -65,7 +67,8 @@ class Search:
         for members in given:
             improve(members, 4, 0)
         trials = _EFFORT / math.sqrt(1 + budget / self.flips.lengths.mean())
-        trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, _TRIALS_PER_FLIP * len(self.flips)))
+        per_flip = _TRIALS_PER_BUDGETED_FLIP if self.flips.room.size else _TRIALS_PER_FLIP
+        trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, per_flip * len(self.flips)))
         for _ in range(_ROUNDS):
             if archive.changes[BEST] <= goal or time.monotonic() > deadline:
                 break
