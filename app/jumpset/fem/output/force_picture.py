@@ -8,7 +8,7 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.drawing import Pictures
-from jumpset.fem.output.field_pictures import Raster, field_picture, rasters
+from jumpset.fem.output.field_pictures import Raster, rasters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,9 +27,6 @@ def force_picture(
     mesh = field.function_space.mesh
     dimension = mesh.topology.dim
     is_force = control.shape[1:] == (dimension,) == (mesh.geometry.dim,)
-    if dimension == 1 or not (is_force or control.shape[1] == 2):
-        parts = (field.sub(index).collapse() for index in range(control.shape[1]))
-        return {f"Control, component {k + 1}": field_picture(part) for k, part in enumerate(parts)}
     forces = rasters(field)
     wheel = _Wheel.of(control)
     pictures: Pictures = {"Control": lambda figure: _draw(figure, forces, None, wheel)}

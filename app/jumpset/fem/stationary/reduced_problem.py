@@ -26,7 +26,7 @@ from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.output.field_files import write_functions
 from jumpset.fem.output.field_pictures import field_picture
-from jumpset.fem.output.force_picture import force_picture
+from jumpset.fem.output.material_picture import vector_pictures
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.hessian import Hessian
 from jumpset.fem.stationary.lagrangian import Lagrangian
@@ -125,7 +125,9 @@ class StationaryProblem:
         if control.ndim == 1:
             pictures = {"Control": field_picture(self.equation.control)}
         else:
-            pictures = force_picture(self.equation.control, self.equation.state, control)
+            field, state = self.equation.control, self.equation.state
+            in_operator = degree_in(self.equation.jacobian, [field]) > 0
+            pictures = vector_pictures(field, state, control, self.cells.volumes, in_operator)
         return pictures | {"State": field_picture(self.equation.state)}
 
     def write_fields(self, folder: Path, control: Floats) -> None:

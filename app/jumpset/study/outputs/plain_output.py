@@ -8,6 +8,7 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
+from jumpset.control.materials import Materials
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,18 +18,30 @@ def control_picture(cells: Cells, control: Floats) -> Callable[["Figure"], None]
     def draw(figure: "Figure") -> None:
         panel = figure.subplots()
         centers = cells.centers
+        materials = Materials.of(control, cells.volumes)
         if centers.shape[1] == 1:
             order = np.argsort(centers[:, 0])
-            panel.plot(centers[order, 0], control[order], drawstyle="steps-mid")
+            if materials is None:
+                panel.plot(centers[order, 0], control[order], drawstyle="steps-mid")
+                return
+            panel.bar(centers[:, 0], 1, cells.volumes, color=materials.colours(control))
+            panel.set(xlabel="x", yticks=[], ylim=(0, 1))
+            materials.add_legend(figure)
             return
-        shade = control if control.ndim == 1 else np.linalg.norm(control, axis=1)
+        if materials is not None:
+            shade = materials.colours(control)
+        else:
+            shade = control if control.ndim == 1 else np.linalg.norm(control, axis=1)
         if cells.shape is not None and len(cells.shape) == 2:
             x, y = (centers[:, axis].reshape(cells.shape) for axis in range(2))
-            shown: Any = panel.pcolormesh(x, y, shade.reshape(cells.shape))
+            shown: Any = panel.pcolormesh(x, y, shade.reshape(*cells.shape, *shade.shape[1:]))
         else:
             shown = panel.scatter(centers[:, 0], centers[:, 1], c=shade, s=8)
         panel.set(aspect="equal", xlabel="x", ylabel="y")
-        figure.colorbar(shown, label="" if control.ndim == 1 else "length")
+        if materials is not None:
+            materials.add_legend(figure)
+        else:
+            figure.colorbar(shown, label="" if control.ndim == 1 else "length")
 
     return draw
 
