@@ -3,6 +3,7 @@
 from jumpset.arrays import Floats
 from jumpset.fem.controls.control_mesh import control_projection
 from jumpset.fem.stationary.description import Stationary
+from jumpset.fem.stationary.given_control import remember_control_mesh
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.problem import FiniteElementModel, Problem
@@ -17,6 +18,7 @@ def discretize(
 ) -> Problem:
     if isinstance(model, Stationary):
         projection = control_projection(model.mesh, control_mesh, values.shape[1:])
+        remember_control_mesh(model.mesh, control_mesh)
         return StationaryProblem(model, projection, solver)
     # Imported late: stationary runs start sooner without the reduction's libraries.
     from jumpset.fem.transient.parabolic import Parabolic

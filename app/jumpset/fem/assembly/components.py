@@ -1,10 +1,13 @@
 """The scalar components of a state, which may differ in size by many orders."""
 
+from itertools import chain
+
 import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
 from jumpset.arrays import Floats, Indices
+from jumpset.fem.assembly.elements import fields, owned_unknowns
 
 
 class Components:
@@ -12,7 +15,7 @@ class Components:
 
     def __init__(self, space: dolfinx.fem.FunctionSpace, omitted: Indices | None = None) -> None:
         self._comm = space.mesh.comm
-        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        owned = owned_unknowns(space)
         #: For each component, its owned unknowns without those that are `omitted`.
         self.dofs = []
         for dofs in _component_dofs(space):
@@ -51,15 +54,11 @@ class Components:
 
 def _component_dofs(space: dolfinx.fem.FunctionSpace) -> list[Indices]:
     """The local unknowns of each component, possibly with repeats."""
-    dofmap = space.dofmap
     if space.ufl_element().is_mixed:
-        parts = (space.sub(index) for index in range(space.num_sub_spaces))
-        return [dofs for part in parts for dofs in _nested_dofs(part)]
-    nodes = np.arange(dofmap.index_map.size_local)
-    return [dofmap.bs * nodes + index for index in range(dofmap.bs)]
-
-
-def _nested_dofs(part: dolfinx.fem.FunctionSpace) -> list[Indices]:
-    if part.num_sub_spaces == 0:
-        return [part.dofmap.list.ravel()]
-    return [dofs for index in range(part.num_sub_spaces) for dofs in _nested_dofs(part.sub(index))]
+        parts = (
+            [field.sub(k) for k in range(field.num_sub_spaces)] or [field]
+            for field in fields(space)
+        )
+        return [part.dofmap.list.ravel() for part in chain.from_iterable(parts)]
+    nodes = np.arange(space.dofmap.index_map.size_local)
+    return [space.dofmap.bs * nodes + index for index in range(space.dofmap.bs)]

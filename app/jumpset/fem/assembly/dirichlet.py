@@ -1,6 +1,6 @@
 """Dirichlet conditions from a model's `dirichlet` mapping."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 
 from jumpset.arrays import Floats, Indices
-from jumpset.errors import InputError
+from jumpset.errors import InputError, suggestion
+from jumpset.fem.assembly.elements import Space, collapsed
 from jumpset.fem.assembly.interpolation import call_at_points, interpolate
 from jumpset.fem.meshes.mesh import Mesh, boundary_facets
 
@@ -21,28 +22,34 @@ _KEY = "A function used as a key of `dirichlet`"
 def dirichlet_conditions(
     mesh: Mesh, space: dolfinx.fem.FunctionSpace, dirichlet: Dirichlet
 ) -> list[dolfinx.fem.DirichletBC]:
-    """A condition for each entry. In a vector value, None leaves that component free."""
-    conditions = []
-    for where, value in dirichlet.items():
-        facets = np.asarray(_facets(mesh, where), dtype=np.int32)
-        dim = mesh.topology.dim - 1
-        if isinstance(value, list | tuple) and any(part is None for part in value):
-            if (len(value),) != space.value_shape:
-                raise InputError(
-                    f"{_value_on(where)} has {len(value)} components, "
-                    f"but the state has shape {space.value_shape}."
-                )
-            for index, part in enumerate(value):
-                if part is not None:
-                    component = space.sub(index)
-                    data = _boundary_data(component.collapse()[0], where, part)
-                    spaces = (component, data.function_space)
-                    dofs = dolfinx.fem.locate_dofs_topological(spaces, dim, facets)
-                    conditions.append(dolfinx.fem.dirichletbc(data, dofs, component))
-        else:
-            dofs = dolfinx.fem.locate_dofs_topological(space, dim, facets)
-            conditions.append(dolfinx.fem.dirichletbc(_boundary_data(space, where, value), dofs))
-    return conditions
+    """The conditions of each entry.
+
+    A value for a mixed space lists one for each field. None leaves a field or a component free.
+    """
+    return [
+        condition
+        for where, value in dirichlet.items()
+        for condition in _conditions(
+            space, np.asarray(_facets(mesh, where), np.int32), where, value
+        )
+    ]
+
+
+def by_position(dirichlet: Dirichlet, names: Sequence[str]) -> dict[Any, Any]:
+    """`dirichlet`, with each mapping from the `names` of fields, or their indices, as a list."""
+    result = dict(dirichlet.items())
+    for where, value in result.items():
+        if isinstance(value, Mapping):
+            parts = [None] * len(names)
+            for key, part in value.items():
+                if key not in (*names, *range(len(names))):
+                    raise InputError(
+                        f"{_value_on(where)} is for the field {key!r}, which the state does not "
+                        f"have. {suggestion(str(key), names)}"
+                    )
+                parts[names.index(key) if key in names else key] = part
+            result[where] = parts[0] if len(parts) == 1 else tuple(parts)
+    return result
 
 
 def fixed_dofs(conditions: list[dolfinx.fem.DirichletBC]) -> Indices:
@@ -78,10 +85,43 @@ def _facets(mesh: Mesh, where: str | int | Callable[[Floats], Any]) -> Indices:
     return facets
 
 
-def _boundary_data(space: dolfinx.fem.FunctionSpace, where: Any, value: Any) -> Any:
-    data = dolfinx.fem.Function(space)
+def _conditions(
+    space: Space, facets: Indices, where: Any, value: Any
+) -> Iterator[dolfinx.fem.DirichletBC]:
+    element, is_list = space.ufl_element(), isinstance(value, list | tuple)
+    if element.is_mixed and not (is_list and len(value) == space.num_sub_spaces):
+        raise InputError(
+            f"{_value_on(where)} must say which of the state's {space.num_sub_spaces} fields it "
+            'is for: by name, as in {"u": (0, 0)}, or in order with None for a free one.'
+        )
+    if element.is_mixed or (is_list and any(part is None for part in value)):
+        if not element.is_mixed and (len(value),) != element.reference_value_shape:
+            raise InputError(
+                f"{_value_on(where)} has {len(value)} components, "
+                f"but the state has shape {element.reference_value_shape}."
+            )
+        if len(value) != space.num_sub_spaces:
+            raise InputError(
+                f"{_value_on(where)} cannot leave a component free, since the element "
+                f"{element.family_name} has no unknowns by component. Give the whole vector."
+            )
+        for index, part in enumerate(value):
+            if part is not None:
+                yield from _conditions(space.sub(index), facets, where, part)
+        return
+    dim = space.mesh.topology.dim - 1
+    if not any(element.entity_closure_dofs[dim]):
+        raise InputError(
+            f"{_value_on(where)} is for a discontinuous field, which has no unknowns on the "
+            "boundary. Impose it weakly, by a term of the residual with ds."
+        )
+    data = dolfinx.fem.Function(collapsed(space)[0])
     interpolate(data, value, _value_on(where))
-    return data
+    if space.component():
+        dofs = dolfinx.fem.locate_dofs_topological((space, data.function_space), dim, facets)
+        yield dolfinx.fem.dirichletbc(data, dofs, space)
+    else:
+        yield dolfinx.fem.dirichletbc(data, dolfinx.fem.locate_dofs_topological(space, dim, facets))
 
 
 def _value_on(where: Any) -> str:

@@ -1,5 +1,6 @@
 """Turning the values that a model gives, such as boundary data, into functions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import ufl
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, user_code
+from jumpset.fem.assembly.elements import is_nodal
 from jumpset.fem.assembly.form_cache import compiled
 
 
@@ -36,6 +38,7 @@ def call_at_points(function: Callable[[Floats], Any], points: Floats, what: str)
 
 def _fill(function: dolfinx.fem.Function, value: Any) -> None:
     space = function.function_space
+    size = math.prod(space.value_shape)
     if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
         value = np.reshape([value((0.0,), None, i) for i in np.ndindex(value.ufl_shape)], -1)
     if isinstance(value, ufl.core.expr.Expr):
@@ -46,11 +49,14 @@ def _fill(function: dolfinx.fem.Function, value: Any) -> None:
             compiled(comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit))
         )
     elif callable(value):
-        function.interpolate(lambda points: _rows(value, points, space.dofmap.bs))
+        function.interpolate(lambda points: _rows(value, points, size))
     elif any(isinstance(part, ufl.core.expr.Expr) for part in np.ravel(np.array(value, object))):
         _fill(function, ufl.as_vector(value))
-    elif np.size(value) in (1, space.dofmap.bs) and np.isfinite(np.array(value, float)).all():
-        function.x.array.reshape(-1, space.dofmap.bs)[:] = np.ravel(value)
+    elif np.size(value) in (1, size) and np.isfinite(np.array(value, float)).all():
+        if is_nodal(space.ufl_element()) and size == space.dofmap.bs:
+            function.x.array.reshape(-1, size)[:] = np.ravel(value)
+        else:
+            _fill(function, lambda points: list(np.broadcast_to(np.ravel(value), size)))
     else:
         raise InputError(f"Got the value {value!r} for a function of shape {space.value_shape}.")
 

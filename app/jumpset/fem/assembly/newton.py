@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from jumpset.arrays import Floats, Indices
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.components import Components
+from jumpset.fem.assembly.elements import collapsed, fields, is_nodal
 from jumpset.fem.assembly.linear_solver import LinearSolver, configured, reason_name
 from jumpset.fem.meshes import geometry
 
@@ -192,19 +193,21 @@ def _first_guesses(lift: dolfinx.fem.Function, fixed: Indices) -> list[PETSc.Vec
     Laws such as 1/y, y⁴ or |∇y|²∇y are undefined or singular at zero, or at any constant.
     """
     space, given = lift.function_space, lift.x.petsc_vec
-    comm, block = space.mesh.comm, space.dofmap.bs
-    totals, counts = (
-        sum(comm.allgather(np.bincount(fixed % block, weights, block)))
-        for weights in (given.array[fixed], None)
-    )
-    mean = totals / np.maximum(counts, 1)
-    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
-    lower, upper = geometry.bounding_box(comm, points)
-    ramp = 1 + (points - lower).sum(axis=1, keepdims=True) / (upper - lower).sum()
-    guesses = []
-    for inside in (mean, 0.0, ramp) if np.any(mean) else (0.0, ramp):
-        guess = given.duplicate()
-        guess.array.reshape(-1, block)[:] = inside
+    comm, is_fixed = space.mesh.comm, np.isin(np.arange(len(given.array)), fixed)
+    mean, zero, ramp = guesses = [given.copy() for _ in range(3)]
+    has_mean = False
+    for field in filter(lambda field: is_nodal(field.ufl_element()), fields(space)):
+        own, places = collapsed(field)
+        nodes = own.dofmap.index_map.size_local
+        dofs = places.reshape(-1, own.dofmap.bs)[:nodes]
+        totals, counts = (
+            sum(comm.allgather(part[dofs].sum(axis=0))) for part in (given.array, is_fixed)
+        )
+        mean.array[dofs] = totals / np.maximum(counts, 1)
+        has_mean |= bool(np.any(totals))
+        points = own.tabulate_dof_coordinates()[:nodes]
+        lower, upper = geometry.bounding_box(comm, points)
+        ramp.array[dofs] = 1 + (points - lower).sum(axis=1, keepdims=True) / (upper - lower).sum()
+    for guess in guesses:
         guess.array[fixed] = given.array[fixed]
-        guesses.append(guess)
-    return guesses
+    return guesses if has_mean else [zero, ramp]

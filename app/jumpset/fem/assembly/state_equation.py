@@ -5,19 +5,22 @@ from typing import Any, Protocol
 
 import dolfinx
 import dolfinx.fem.petsc
+import numpy as np
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions, fixed_dofs
+from jumpset.fem.assembly.elements import Element, highest_degree
 from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.gauge import Gauge, floating_fields, mapped
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.newton import Newton
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.assembly.vector_form import VectorForm
-from jumpset.fem.meshes.mesh import Mesh, function_space
+from jumpset.fem.meshes.mesh import Mesh
 from jumpset.settings import SolverSettings
 
 
@@ -34,29 +37,27 @@ class WeakForm(Protocol):
     def dirichlet(self) -> Dirichlet: ...
 
     @property
-    def degree(self) -> int: ...
+    def finite_element(self) -> Element: ...
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def field_names(self) -> tuple[str, ...]: ...
 
 
 class StateEquation:
-    """`model`'s equation for the function `control`, in the model's degree or another."""
+    """`model`'s equation for the function `control`.
+
+    `bcs` and `fixed` hold the Dirichlet conditions and the pins of the `gauge`.
+    """
 
     def __init__(
-        self,
-        model: WeakForm,
-        control: dolfinx.fem.Function,
-        solver: SolverSettings,
-        degree: int | None = None,
+        self, model: WeakForm, control: dolfinx.fem.Function, solver: SolverSettings
     ) -> None:
-        self.mesh, self.control = model.mesh, control
-        self.degree = degree or model.degree
-        self.space = function_space(self.mesh, "Lagrange", self.degree, model.shape)
+        self.mesh, self.control, self.field_names = model.mesh, control, model.field_names
+        self.degree = highest_degree(model.finite_element)
+        self.space = dolfinx.fem.functionspace(self.mesh, model.finite_element)
         self.state = dolfinx.fem.Function(self.space, name="state")
         self.adjoint = dolfinx.fem.Function(self.space, name="adjoint")
         self.bcs = dirichlet_conditions(self.mesh, self.space, model.dirichlet)
-        self.fixed = fixed_dofs(self.bcs)
         arguments = (self.state, control, ufl.TestFunction(self.space))
         self.residual = user_form("residual", model.residual, arguments, self.mesh, self.degree)
         self.jacobian = expand_derivatives(ufl.derivative(self.residual, self.state))
@@ -74,6 +75,9 @@ class StateEquation:
         for condition in self.bcs:
             condition.set(self._lift.x.array)
         self._lift.x.scatter_forward()
+        self._find_gauge()
+        self.bcs += self.gauge.pins
+        self.fixed = fixed_dofs(self.bcs)
         self.state.x.array[:] = self._lift.x.array
         if self.is_linear:
             if solver.newton_options:
@@ -91,11 +95,15 @@ class StateEquation:
     def solve(self) -> None:
         """Bring `state` in line with `control`, or raise `SolveError`."""
         self.moved()
+        if self.gauge.floating:
+            self.state.x.array[:] = self._lift.x.array
+            self.gauge.check(self._residual.evaluate(), self._boundary_terms, self.field_names)
         if self.is_linear:
-            self.solve_linearized(self.residual_vector(), self._correction)
+            self.solve_linearized(self._residual.evaluate(), self._correction)
             self.state.x.array[:] = self._lift.x.array - self._correction.x.array
         else:
             self._newton.solve()
+            self.gauge.center(self.state)
 
     def moved(self) -> None:
         """`state` or `control` has changed."""
@@ -104,6 +112,7 @@ class StateEquation:
 
     def residual_vector(self) -> PETSc.Vec:
         residual = self._residual.evaluate()
+        self.gauge.balance(residual)
         residual.array[self.fixed] = 0.0
         return residual
 
@@ -120,8 +129,30 @@ class StateEquation:
     def solve_linearized(
         self, rhs: PETSc.Vec, solution: dolfinx.fem.Function, transpose: bool = False
     ) -> None:
-        """Solve with the Jacobian and zero Dirichlet values. Zeroes those rows of `rhs`."""
+        """Solve with the Jacobian and zero Dirichlet values. Changes `rhs`."""
+        self.gauge.balance(rhs)
         rhs.array[self.fixed] = 0.0
         self.linearization().solve(rhs, solution.x.petsc_vec, transpose)
         solution.x.array[self.fixed] = 0.0
         solution.x.scatter_forward()
+        self.gauge.center(solution)
+
+    def _find_gauge(self) -> None:
+        """From the Jacobian at a state and a control at which no term happens to vanish."""
+        floating: list[int] = []
+        if self.space.ufl_element().is_mixed:
+            control, generator = self.control.x.array.copy(), np.random.default_rng(0)
+            for function in (self.state, self.control):
+                function.x.array[:] = generator.uniform(0.3, 0.7, len(function.x.array))
+                function.x.scatter_forward()
+            dolfinx.fem.petsc.assemble_matrix(self.matrix, self._jacobian_form)
+            self.matrix.assemble()
+            self.control.x.array[:] = control
+            matrix = mapped(self.matrix, lambda entries: np.where(np.isfinite(entries), entries, 0))
+            floating = floating_fields(self.space, matrix, fixed_dofs(self.bcs))
+        self.gauge = Gauge(self.mesh, self.space, floating)
+        if floating:
+            sizes, terms = matrix.createVecs()
+            sizes.array[:] = np.abs(self._lift.x.petsc_vec.array)
+            mapped(matrix, np.abs).mult(sizes, terms)
+            self._boundary_terms = self.gauge.totals(terms.array)

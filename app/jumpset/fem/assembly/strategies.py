@@ -57,9 +57,9 @@ def strategies(
     dimension = space.mesh.topology.dim
     direct = [Strategy(_MUMPS, patience=24 if dimension == 3 else 0)]
     own = settings.linear_options
-    factorize = settings.linear == "direct" or (
-        settings.linear == "auto" and unknowns <= _DIRECT_UP_TO[dimension]
-    )
+    is_mixed = space.ufl_element().is_mixed
+    most = (_DIRECT_FALLBACK_UP_TO if is_mixed else _DIRECT_UP_TO)[dimension]
+    factorize = settings.linear == "direct" or (settings.linear == "auto" and unknowns <= most)
     if own:
         preconditioner = own.get("pc_type", "lu" if factorize else "gamg")
         if preconditioner in ("lu", "cholesky"):
@@ -89,7 +89,7 @@ def _multigrid_for(own: Mapping[str, Any]) -> Mapping[str, Any]:
 def attach_rigid_motions(matrix: PETSc.Mat, space: dolfinx.fem.FunctionSpace) -> None:
     """Multigrid for a displacement converges well only if coarse levels can rotate."""
     dimension = space.mesh.geometry.dim
-    if dimension > 1 and space.value_shape == (dimension,):
+    if dimension > 1 and space.value_shape == (dimension,) == (space.dofmap.bs,):
         points = matrix.createVecRight()
         owned = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
         if points.getSize() == space.dofmap.index_map.size_global * dimension:

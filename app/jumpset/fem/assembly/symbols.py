@@ -46,10 +46,13 @@ class _StandIn(ufl.Coefficient):
     def __init__(self, real: ufl.Coefficient | ufl.Constant) -> None:
         domain = ufl.domain.extract_unique_domain(real)
         cell, shape = domain.ufl_cell().cellname, real.ufl_shape or None
-        super().__init__(
-            ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, 1, shape=shape))
-        )
-        self.is_cellwise = isinstance(real, ufl.Coefficient) and real.is_cellwise_constant()
+        is_function = isinstance(real, ufl.Coefficient)
+        if is_function and real.ufl_element().is_mixed:
+            element = real.ufl_element()
+        else:
+            element = basix.ufl.element("Lagrange", cell, 1, shape=shape)
+        super().__init__(ufl.FunctionSpace(domain, element))
+        self.is_cellwise = is_function and real.is_cellwise_constant()
         self.was_evaluated = False
 
     def evaluate(self, *_: Any) -> NoReturn:

@@ -1,11 +1,13 @@
 """Fields for ParaView."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import dolfinx
 
 from jumpset.errors import InputError
+from jumpset.fem.assembly.elements import Element, collapsed, fields, is_nodal
+from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.meshes.mesh import function_space
 
 
@@ -19,19 +21,37 @@ def field_file(path: Path, mesh: dolfinx.mesh.Mesh) -> dolfinx.io.XDMFFile:
     return file
 
 
+def named_fields(state: dolfinx.fem.Function, names: Sequence[str]) -> list[dolfinx.fem.Function]:
+    """Each field of `state` as a Lagrange function of its own, which may be discontinuous."""
+    result = []
+    for field, name in zip(fields(state.function_space), names, strict=True):
+        space, places = collapsed(field)
+        function = dolfinx.fem.Function(space, name=name)
+        function.x.array[:] = state.x.array[places]
+        if not _is_lagrange(element := space.ufl_element()):
+            degree = element.embedded_superdegree
+            plain = function_space(space.mesh, "DG", degree, space.value_shape)
+            function, original = dolfinx.fem.Function(plain, name=name), function
+            interpolate(function, original, f"The field {name}")
+        result.append(function)
+    return result
+
+
 def storable(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
     """XDMF holds a value for each cell or for each node of the mesh, so others are interpolated."""
-    space = function.function_space
-    if space.ufl_element().degree == 0:
-        return function
+    space, element = function.function_space, function.ufl_element()
     degree = space.mesh.ufl_domain().ufl_coordinate_element().degree
-    if space.ufl_element().degree == degree and not space.ufl_element().discontinuous:
+    if _is_lagrange(element) and element.degree in (0, -1 if element.discontinuous else degree):
         return function
     nodal = dolfinx.fem.Function(function_space(space.mesh, "Lagrange", degree, space.value_shape))
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     nodal.name = function.name
     return nodal
+
+
+def _is_lagrange(element: Element) -> bool:
+    return element.family_name == "P" and is_nodal(element) and not element.is_symmetric
 
 
 def write_functions(path: Path, functions: Iterable[dolfinx.fem.Function]) -> None:

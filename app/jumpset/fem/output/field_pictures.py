@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _PIXELS = {1: 2048, 2: 320, 3: 128}
 _AXIS_NAMES = "xyz"
 _MOST_LISTED_VALUES = 8
+_ARROWS = 24
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,12 @@ def rasters(function: dolfinx.fem.Function) -> list[Raster]:
     return result
 
 
-def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
+def field_picture(
+    function: dolfinx.fem.Function, arrows: bool = False
+) -> Callable[["Figure"], None]:
     """Sample `function` on all ranks; the result draws it (its length, if it is a vector)."""
     slices = rasters(function)
+    arrows = arrows and function.ufl_shape == (function.function_space.mesh.geometry.dim,)
 
     def draw(figure: "Figure") -> None:
         from matplotlib.colors import Normalize
@@ -89,6 +93,8 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
             shown = panel.imshow(
                 image, origin="lower", extent=part.extent, norm=scale, interpolation="none"
             )
+            if arrows:
+                _draw_arrows(panel, part, high)
             horizontal, vertical = (_AXIS_NAMES[axis] for axis in part.axes)
             panel.set(title=part.title, xlabel=horizontal, ylabel=vertical)
             space_labels(panel)
@@ -96,6 +102,28 @@ def field_picture(function: dolfinx.fem.Function) -> Callable[["Figure"], None]:
         figure.colorbar(shown, ax=list(panels), ticks=ticks, label="length" if is_vector else "")
 
     return draw
+
+
+def _draw_arrows(panel: "Axes", part: Raster, longest: float) -> None:
+    """The components that lie in the slice."""
+    rows, columns = part.values.shape[:2]
+    left, right, bottom, top = part.extent
+    stride = max(1, max(rows, columns) // _ARROWS)
+    row, column = np.mgrid[stride // 2 : rows : stride, stride // 2 : columns : stride]
+    vectors = part.values[row, column][..., list(part.axes)]
+    shown = np.linalg.norm(vectors, axis=-1) > 0.02 * longest
+    spacing = stride * (right - left) / columns
+    if shown.any():
+        panel.quiver(
+            left + (column[shown] + 0.5) * (right - left) / columns,
+            bottom + (row[shown] + 0.5) * (top - bottom) / rows,
+            *vectors[shown].T,
+            color="white",
+            pivot="middle",
+            units="xy",
+            scale=longest / (1.3 * spacing),
+            width=0.07 * spacing,
+        )
 
 
 def space_labels(panel: "Axes") -> None:

@@ -30,7 +30,7 @@ def force_picture(
     forces = rasters(field)
     wheel = _Wheel.of(control)
     pictures: Pictures = {"Control": lambda figure: _draw(figure, forces, None, wheel)}
-    if is_force and state.ufl_shape == (dimension,):
+    if is_force and state.ufl_shape == (dimension,) and state.name in ("state", "displacement"):
         moves = rasters(state)
         pictures["Control on the deformed body"] = lambda figure: _draw(
             figure, forces, moves, wheel

@@ -41,6 +41,11 @@ def coupled_system(lagrangian: Lagrangian, solver: SolverSettings) -> "CoupledSy
         return None
     comm = equation.mesh.comm
     load = _load_matrix(lagrangian)
+    if equation.gauge.floating:
+        # The system knows only the pins, which is right if the constants play no part in it.
+        rows = abs(load).sum(axis=1) + abs(_curvature(lagrangian)).sum(axis=1)
+        if equation.gauge.totals(rows).any():
+            return None
     touched = comm.allreduce(np.bincount(load.indices, minlength=load.shape[1]))
     equation.linearization()
     entries = comm.allreduce(equation.matrix.getValuesCSR()[0][-1].item())
@@ -86,12 +91,10 @@ class CoupledSystem:
         coupling = abs(self._load) @ block_diagonal(np.ones(shape)) @ abs(self._whole_transpose)
         coupling = coupling.sorted_indices().tocoo()
         self._pattern = coupling.row, coupling.col
-        slope = ufl.derivative(lagrangian.objective, equation.state)
-        curvature = _owned_rows(_assemble(ufl.derivative(slope, equation.state), lagrangian))
         blocks = {
             (0, 0): _owned_rows(equation.matrix).tocoo(),
             (1, 1): _owned_rows(equation.matrix.transpose(PETSc.Mat())).tocoo(),
-            (1, 0): -_without_noise(curvature).tocoo(),
+            (1, 0): -_curvature(lagrangian).tocoo(),
         }
         self._constant = np.concatenate([block.data for block in blocks.values()])
         blocks[0, 1] = coupling
@@ -107,6 +110,13 @@ class CoupledSystem:
         self._rhs.zeroEntries()
         self._solver = LinearSolver(self._matrix, equation.space, _FACTORIZE)
         return self._solver
+
+
+def _curvature(lagrangian: Lagrangian) -> csr_array:
+    """This rank's rows of M."""
+    state = lagrangian.equation.state
+    second = ufl.derivative(ufl.derivative(lagrangian.objective, state), state)
+    return _without_noise(_owned_rows(_assemble(second, lagrangian)))
 
 
 def _load_matrix(lagrangian: Lagrangian) -> csr_array:

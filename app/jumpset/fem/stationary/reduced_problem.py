@@ -24,7 +24,7 @@ from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
-from jumpset.fem.output.field_files import write_functions
+from jumpset.fem.output.field_files import named_fields, write_functions
 from jumpset.fem.output.field_pictures import field_picture
 from jumpset.fem.output.material_picture import vector_pictures
 from jumpset.fem.stationary.description import Stationary
@@ -50,7 +50,7 @@ class StationaryProblem:
             self.equation = equation = StateEquation(model, control, solver)
             self._variables = variables = (equation.state, control)
             self.objective_form = objective = user_form(
-                "objective", model.objective, variables, model.mesh, model.degree
+                "objective", model.objective, variables, model.mesh, equation.degree
             )
             _check_dependence({"residual": equation.residual, "objective": objective}, control)
             if _only_through_condition(objective, equation.state):
@@ -115,24 +115,39 @@ class StationaryProblem:
         self.solve_state(control)
         if not self._adjoint_is_current:
             rhs = self._slopes[0].evaluate()
-            rhs.array[self.equation.fixed] = 0.0
-            _finite("objective's derivative by the state", np.array(rhs.norm()))
+            free = rhs.copy()
+            free.array[self.equation.fixed] = 0.0
+            _finite("objective's derivative by the state", np.array(free.norm()))
             self.equation.solve_linearized(rhs, self.equation.adjoint, transpose=True)
             self._adjoint_is_current = True
 
     def pictures(self, control: Floats) -> Pictures:
         self.solve_state(control)
+        fields = named_fields(self.equation.state, self.model.field_names)
         if control.ndim == 1:
             pictures = {"Control": field_picture(self.equation.control)}
         else:
-            field, state = self.equation.control, self.equation.state
+            field, state = self.equation.control, fields[0]
             in_operator = degree_in(self.equation.jacobian, [field]) > 0
             pictures = vector_pictures(field, state, control, self.cells.volumes, in_operator)
-        return pictures | {"State": field_picture(self.equation.state)}
+        for part in fields:
+            # Without a name, two components may as well be two scalars.
+            is_named = part.name != "state"
+            title = part.name if is_named else "State"
+            pictures[title.replace("state_", "State, field ")] = field_picture(part, is_named)
+        return pictures
 
     def write_fields(self, folder: Path, control: Floats) -> None:
         self.solve_state(control)
-        write_functions(folder / "fields.xdmf", self._variables)
+        fields = named_fields(self.equation.state, self.model.field_names)
+        write_functions(folder / "fields.xdmf", [*fields, self.equation.control])
+
+    def state(self, control: Floats) -> dolfinx.fem.Function:
+        with self.timing():
+            self.solve_state(control)
+        state = dolfinx.fem.Function(self.equation.space, name="state")
+        state.x.array[:] = self.equation.state.x.array
+        return state
 
     @contextmanager
     def timing(self) -> Iterator[None]:
