@@ -16,6 +16,7 @@ from jumpset.integer.steps.walk import (
     NET,
     WAITING,
     Walk,
+    add_up_shifts,
     dismiss,
     offer,
     take,
@@ -74,8 +75,8 @@ def outside(net: float, room: Floats, part: int) -> float:
 
 
 @inner
-def _is_of(walk: Walk, node: int, kind: int) -> bool:
-    return kind == 0 or walk.shifts[node, (kind - 1) // 2] * (kind % 2 - 0.5) > 0
+def _is_of(shifts: Floats, node: int, kind: int) -> bool:
+    return kind == 0 or shifts[node, (kind - 1) // 2] * (kind % 2 - 0.5) > 0
 
 
 @inner
@@ -108,7 +109,7 @@ def _origin(walk: Walk, compass: Compass, sign: float, kind: int) -> int:
         else:
             node = compass.openings[first + int(uniform(walk) * reach)]
         cheaper = (walk.place[node] < 0) == (sign > 0) and sign * walk.marginal[node] < lowest
-        if cheaper and _is_of(walk, node, kind):
+        if cheaper and _is_of(walk.shifts, node, kind):
             best, lowest = node, sign * walk.marginal[node]
             if not on_rim:
                 break
@@ -136,7 +137,7 @@ def run(
     origin = _origin(walk, compass, sign, kind)
 
     def invite(node: int | np.uint32) -> None:
-        if _is_of(walk, node, kind):
+        if _is_of(walk.shifts, node, kind):
             key = walk.marginal[node] + price * walk.lengths[node]
             for part in range(len(compass.tolls)):
                 key += compass.tolls[part] * walk.shifts[node, part]
@@ -178,6 +179,8 @@ def run(
         ):
             continue
         toggle(walk, node)
+        for part in range(walk.shifts.shape[1]):
+            walk.totals[NET + part] += sign * walk.shifts[node, part]
         walk.trail[steps] = node
         steps, misses = steps + 1, np.int64(0)
         compete(walk, archive, steps)
@@ -193,3 +196,4 @@ def run(
                 invite(walk.head[arc])
     dismiss(walk)
     settle(walk, archive, steps, keep if end == AT_BEST else steps)
+    add_up_shifts(walk)

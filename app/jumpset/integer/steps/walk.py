@@ -85,10 +85,18 @@ def toggle(walk: Walk, node: int) -> None:
         walk.counts[MEMBERS] = size - 1
     walk.totals[CHANGE] += sign * walk.marginal[node]
     walk.totals[LENGTH] += sign * walk.lengths[node]
-    for part in range(walk.shifts.shape[1]):
-        walk.totals[NET + part] += sign * walk.shifts[node, part]
     for arc in range(walk.first[node], walk.first[node + 1]):
         walk.marginal[walk.head[arc]] += sign * walk.coupling[arc]
+
+
+@inner
+def add_up_shifts(walk: Walk) -> None:
+    """Renew the sums of the shifts. `toggle` leaves them, as steps without a budget would pay."""
+    for part in range(walk.shifts.shape[1]):
+        total = 0.0
+        for index in range(walk.counts[MEMBERS]):
+            total += walk.shifts[walk.members[index], part]
+        walk.totals[NET + part] = total
 
 
 @inner
@@ -103,6 +111,7 @@ def load(walk: Walk, members: Indices) -> None:
         walk.slot[node] = -1
         if walk.place[node] < 0:
             toggle(walk, node)
+    add_up_shifts(walk)
 
 
 @inner
