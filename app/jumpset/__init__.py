@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from jumpset.control.multibang.penalty import MultibangPenalty as MultibangPenalty
     from jumpset.errors import InputError as InputError
     from jumpset.errors import SolveError as SolveError
+    from jumpset.fem.meshes.measured import read_field as read_field
     from jumpset.fem.meshes.mesh import Mesh as Mesh
     from jumpset.fem.stationary.description import Stationary as Stationary
     from jumpset.fem.transient.parabolic import Parabolic as Parabolic
+    from jumpset.fem.transient.series import read_series as read_series
     from jumpset.integer.rounding import optimal_rounding as optimal_rounding
     from jumpset.integer.rounding import sum_up_rounding as sum_up_rounding
     from jumpset.integer.rounding import switching_cost_rounding as switching_cost_rounding
@@ -46,6 +48,8 @@ _HOMES = {
     "load": "study.stored.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",
+    "read_field": "fem.meshes.measured",
+    "read_series": "fem.transient.series",
     "read_table": "readers.table",
     "run": "study.api",
     "solve": "study.api",

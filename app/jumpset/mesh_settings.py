@@ -1,7 +1,8 @@
 """The tables that describe the state mesh and the control mesh."""
 
 import math
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,6 +11,8 @@ from jumpset.errors import InputError
 from jumpset.settings import AnyCase, Count, NoneByName, Table
 
 MAX_STATE_CELLS = 200_000_000
+#: A group's name or number, or a test of points: written out, or a function.
+_Region = str | int | Callable[..., Any]
 
 
 class MeshSettings(Table):
@@ -58,7 +61,7 @@ class ControlMeshSettings(Table):
     ancestor: Annotated[Count | None, NoneByName] = None
     grid: Annotated[Count | list[Count] | None, NoneByName] = None
     mesh_file: str | None = None
-    region: str | int | list[str | int] | None = None
+    region: _Region | list[_Region] | None = None
 
     @property
     def is_nested(self) -> bool:

@@ -7,8 +7,9 @@ for with `isinstance`.
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
+from jumpset.control.tiling import Tiling
 from jumpset.drawing import Pictures
 
 
@@ -98,6 +99,15 @@ class HasPictures(Protocol):
 class WritesFields(Protocol):
     def write_fields(self, folder: Path, control: Floats) -> None:
         """Write files for ParaView. Collective."""
+
+
+@runtime_checkable
+class LiesOnMesh(Protocol):
+    def box(self) -> tuple[Floats, Floats]:
+        """The lower and the upper corner of the domain. Collective."""
+
+    def tiling(self, labels: Indices) -> Tiling | None:
+        """The shapes of the control cells with a label each, on rank 0. Collective."""
 
 
 class FiniteElementModel:

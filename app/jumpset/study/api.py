@@ -16,7 +16,7 @@ from jumpset.study.faults import failing_together
 from jumpset.study.inputs.bundled import find_run
 from jumpset.study.inputs.model import Model, build_problem, given_model, load_model
 from jumpset.study.inputs.plan import Plan, make_plan, validated
-from jumpset.study.inputs.run_file import as_tables, read_run
+from jumpset.study.inputs.run_file import as_tables, override, read_run
 from jumpset.study.outputs.folder import Destination
 from jumpset.study.outputs.progress import Display
 from jumpset.study.stored.result import Result
@@ -115,7 +115,13 @@ def check_run(run: str | Path, settings: Mapping[str, Any]) -> TaylorTest:
 
 
 def read_plan(run: str | Path, settings: Mapping[str, Any], team: Team) -> Plan:
-    return make_plan(team.on_root(lambda: read_run(find_run(run), settings)))
+    # A region may be a function, which cannot be sent to the other ranks.
+    regions = [key for key in settings if key.strip().lower() == "control.region"]
+    others = {key: value for key, value in settings.items() if key not in regions}
+    tables = team.on_root(lambda: read_run(find_run(run), others))
+    for key in regions:
+        override(tables, key, settings[key])
+    return make_plan(tables)
 
 
 def release_memory(team: Team, thorough: bool = False) -> None:

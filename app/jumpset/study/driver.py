@@ -44,11 +44,11 @@ def execute(
     )
     with stopping_on_signals(journal), display.active():
         checkpoint = team.on_root(destination.inspect)
-        start = starting_control(plan.start, plan.control.allowed)
         with Monitor(journal).timing("setup"):
             model = build_model()
             problem = build_problem(model, plan.control.allowed, plan.control_mesh, plan.solver)
             journal.problem = problem
+            start = starting_control(plan.start, plan.control.allowed, problem)
         # The PDE's own set-up is counted with its solves.
         journal.seconds["setup"] -= pde_seconds(problem)
         settings = _settings(plan, problem)
@@ -74,7 +74,7 @@ def execute(
         summary = summarize(outcome, problem, settings, journal)
         result = Result(outcome.control, problem.cells.centers, problem.cells.volumes, summary)
         if folder is not None:
-            write_result(folder, name, result, outcome, problem, team)
+            write_result(folder, name, result, outcome, problem, plan.control.allowed, team)
             if outcome.status not in STOP_MESSAGES:
                 journal.save(finished=True)
     return result

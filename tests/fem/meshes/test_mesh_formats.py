@@ -14,7 +14,7 @@ import pytest
 
 from helpers.meshes import MESHES, group_measure, lay, make
 from helpers.running import SCRIPTS, run_script, shared_data
-from jumpset import InputError
+from jumpset import InputError, read_field
 from jumpset.fem.meshes.files.reading import read_mesh_data
 
 #: Both have a region 4 and a boundary 2.
@@ -184,6 +184,16 @@ def test_a_time_series_and_a_function_on_all_facets_from_legacy_fenics(geometry,
     assert [group.number for group in mesh._groups] == [0, 2, 7, 4, 5]
     # The interior facet is counted from both of its cells.
     assert group_measure(mesh, 7, 1) == pytest.approx(2 * math.sqrt(2))
+
+
+def test_a_lost_field_leaves_the_mesh_but_a_second_kind_of_cell_does_not(tmp_path):
+    lost = '<Attribute Name="u"><DataItem Format="HDF">gone.h5:/u</DataItem></Attribute>'
+    mesh = make(path := saved(tmp_path, "a.xdmf", legacy_xdmf(f"<Grid>{CELLS}{lost}</Grid>")))
+    with pytest.raises(InputError, match=r"'u' cannot be read: its data file gone\.h5 is missing"):
+        read_field(mesh, path)
+    more = f'<Grid><Topology Type="Quadrilateral">{item("1 4", "0 1 2 3")}</Topology></Grid>'
+    with pytest.raises(InputError, match="cells that the first lacks"):
+        make(saved(tmp_path, "a.xdmf", legacy_xdmf(f"<Grid>{CELLS}</Grid>", more)))
 
 
 def test_a_tag_in_two_arrays_is_an_error_until_one_is_chosen(tmp_path):

@@ -1,16 +1,27 @@
 """Laying a control mesh over the state mesh."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from jumpset.arrays import Indices
 from jumpset.control.cells import Cells
+from jumpset.control.tiling import GridLayout, Tiling
 from jumpset.errors import InputError
 from jumpset.fem.controls.cell_graph import merge_cells, vertex_cells
 from jumpset.fem.controls.projection import Projection
+from jumpset.fem.controls.region import in_region
 from jumpset.fem.meshes import geometry
-from jumpset.fem.meshes.mesh import Mesh, find_group, function_space
+from jumpset.fem.meshes.mesh import Mesh, function_space
 from jumpset.mesh_settings import ControlMeshSettings
+
+
+@dataclass(frozen=True)
+class Overlaid(Projection):
+    """Control cells with shapes of their own. A tiling's labels are the numbers of the cells."""
+
+    layout: GridLayout | Tiling
 
 
 def control_projection(
@@ -21,13 +32,14 @@ def control_projection(
         space = function_space(mesh, "Lagrange", 1, value_shape)
         cells, labels = vertex_cells(mesh, space)
         return Projection(cells, space, _selection(labels, len(cells)))
-    inside = _in_region(mesh, settings.region)
+    inside = in_region(mesh, settings.region)
     if not settings.is_nested:
         # Imported here, since it needs Numba.
         from jumpset.fem.controls.overlay import overlay
 
-        cells, shares = overlay(mesh, inside, settings)
-        return _cellwise(mesh, cells, shares, value_shape)
+        cells, shares, layout = overlay(mesh, inside, settings)
+        plain = _cellwise(mesh, cells, shares, value_shape)
+        return Overlaid(cells, plain.space, plain.matrix, layout)
     if settings.ancestor is not None:
         keys = _ancestors(mesh, settings.ancestor)
     elif settings.mesh == "auto" and (grid := mesh._grid) is not None:
@@ -65,14 +77,6 @@ def _cellwise(
 def _selection(labels: Indices, count: int) -> csr_array:
     rows = np.flatnonzero(labels >= 0)
     return csr_array((np.ones(len(rows)), (rows, labels[rows])), shape=(len(labels), count))
-
-
-def _in_region(mesh: Mesh, region: str | int | list[str | int] | None) -> np.ndarray:
-    inside = np.full(len(mesh._ancestors), region is None)
-    if region is not None:
-        for key in region if isinstance(region, list) else [region]:
-            inside[find_group(mesh, key, mesh.topology.dim).entities] = True
-    return inside
 
 
 def _ancestors(mesh: Mesh, generations: int) -> Indices:

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, vstack
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
+from jumpset.control.tiling import GridLayout, Tiling
 from jumpset.errors import InputError
 from jumpset.fem.controls.cell_graph import keep_cells, merge_cells
 from jumpset.fem.controls.clipping import clip
@@ -32,28 +33,31 @@ _SLIVER = 1e-9
 
 def overlay(
     mesh: Mesh, inside: np.ndarray, settings: ControlMeshSettings
-) -> tuple[Cells, csr_array]:
-    """The control cells, and the share that each has of each local cell that is `inside`."""
+) -> tuple[Cells, csr_array, GridLayout | Tiling]:
+    """The control cells, the share that each has of each local cell `inside`, and their shapes."""
     if mesh.topology.dim != mesh.geometry.dim:
         raise InputError(
             "control.grid and control.mesh_file need a flat state mesh, not a surface or curve in "
             'space. Use control.mesh = "cells" or control.ancestor.'
         )
     chosen = np.flatnonzero(inside)
+    layout: GridLayout | Tiling
     if settings.mesh_file is not None:
-        cells, shares = _second_mesh(mesh, chosen, Path(settings.mesh_file))
+        cells, shares, layout = _second_mesh(mesh, chosen, Path(settings.mesh_file))
     else:
         assert settings.grid is not None
-        cells, shares = _grid(
+        cells, shares, layout = _grid(
             mesh, chosen, per_axis("control.grid", settings.grid, mesh.geometry.dim)
         )
     rows = csr_array(
         (np.ones(len(chosen)), (chosen, np.arange(len(chosen)))), shape=(len(inside), len(chosen))
     )
-    return cells, rows @ shares
+    return cells, rows @ shares, layout
 
 
-def _grid(mesh: Mesh, chosen: Indices, shape: tuple[int, ...]) -> tuple[Cells, csr_array]:
+def _grid(
+    mesh: Mesh, chosen: Indices, shape: tuple[int, ...]
+) -> tuple[Cells, csr_array, GridLayout]:
     dim = len(shape)
     corners = geometry.corner_nodes(mesh)[chosen]
     lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh)[np.unique(corners)])
@@ -85,7 +89,7 @@ def _grid(mesh: Mesh, chosen: Indices, shape: tuple[int, ...]) -> tuple[Cells, c
     shares = vstack(blocks, format="csr")
     shares.eliminate_zeros()
     cells, kept = _clipped_boxes(boxes, spacing, sum_over_ranks(mesh.comm, totals))
-    return cells, shares[:, kept]
+    return cells, shares[:, kept], GridLayout(lower, spacing, _numbers(kept).reshape(shape))
 
 
 def _boxes_near(first: Indices, last: Indices) -> Iterator[tuple[slice, Indices, Indices]]:
@@ -119,7 +123,7 @@ def _clipped_boxes(boxes: Cells, spacing: Floats, totals: Floats) -> tuple[Cells
     return keep_cells(Cells(volumes, centers, boxes.edges[touch], areas[touch]), kept), kept
 
 
-def _second_mesh(mesh: Mesh, chosen: Indices, path: Path) -> tuple[Cells, csr_array]:
+def _second_mesh(mesh: Mesh, chosen: Indices, path: Path) -> tuple[Cells, csr_array, Tiling]:
     data = Team(mesh.comm).on_root(lambda: read_mesh_data(path))
     dim = mesh.topology.dim
     if (data.dim, data.points.shape[1]) != (dim, dim):
@@ -159,7 +163,13 @@ def _second_mesh(mesh: Mesh, chosen: Indices, path: Path) -> tuple[Cells, csr_ar
             f"control.mesh_file {path} does not overlap the state mesh where the control acts. "
             "Check its units and its position."
         )
-    return keep_cells(cells, kept), matrix[:, kept]
+    points, nodes = geometry.node_points(other).copy(), geometry.corner_nodes(other).copy()
+    layout = Tiling(dim, points, nodes, _numbers(kept)[labels])
+    return keep_cells(cells, kept), matrix[:, kept], layout
+
+
+def _numbers(kept: np.ndarray) -> Indices:
+    return np.where(kept, np.cumsum(kept) - 1, -1)
 
 
 def _simplices(corners: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,8 @@ import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from jumpset.arrays import Floats, finite_array
+from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.control.tiling import Tiling
 from jumpset.drawing import Pictures
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.convexity import is_convex
@@ -24,6 +25,8 @@ from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
+from jumpset.fem.meshes.geometry import bounding_box, node_points
+from jumpset.fem.output.control_tiling import control_tiling
 from jumpset.fem.output.field_files import named_fields, write_functions
 from jumpset.fem.output.field_pictures import field_picture
 from jumpset.fem.output.material_picture import vector_pictures
@@ -148,6 +151,12 @@ class StationaryProblem:
         state = dolfinx.fem.Function(self.equation.space, name="state")
         state.x.array[:] = self.equation.state.x.array
         return state
+
+    def box(self) -> tuple[Floats, Floats]:
+        return bounding_box(self.model.mesh.comm, node_points(self.model.mesh))
+
+    def tiling(self, labels: Indices) -> Tiling | None:
+        return control_tiling(self.projection, labels)
 
     @contextmanager
     def timing(self) -> Iterator[None]:

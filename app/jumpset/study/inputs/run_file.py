@@ -44,7 +44,7 @@ def read_run(path: Path, overrides: Mapping[str, Any]) -> Tables:
                 "Use mesh.refinements for a finer mesh, or remove mesh.file there."
             )
     for key, value in overrides.items():
-        _override(tables, key, value)
+        override(tables, key, value)
     return tables
 
 
@@ -99,7 +99,7 @@ def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _override(tables: Tables, key: str, value: Any) -> None:
+def override(tables: Tables, key: str, value: Any) -> None:
     name, *inner = (part.strip() for part in key.split("."))
     if not inner or not all(inner):
         raise InputError(f"The key '{key}' must read TABLE.KEY, as in mesh.cells.")

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
 from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
 from jumpset.problem import HasPictures, Problem, WritesFields
 from jumpset.study.outputs.plain_output import control_picture, write_control_field
+from jumpset.study.outputs.regions import MESH_FILE, SURFACE_FILES, value_tiling, write_regions
 from jumpset.study.outputs.report import REPORT_FILE, write_report
 from jumpset.study.stored.checkpoint import CHECKPOINT_FILE, Checkpoint, read_checkpoint
 from jumpset.study.stored.result import CONTROL_FILE, SUMMARY_FILE, Result, store
@@ -69,11 +71,17 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 
 def write_result(
-    folder: Path, name: str, result: Result, outcome: Outcome, problem: Problem, team: Team
+    folder: Path,
+    name: str,
+    result: Result,
+    outcome: Outcome,
+    problem: Problem,
+    values: Floats,
+    team: Team,
 ) -> None:
     """The numbers first, so that a failure to draw them cannot lose them. Collective."""
     team.on_root(lambda: store(result, folder))
-    _write_fields(folder, problem, result, team)
+    _write_fields(folder, problem, result, values, team)
     if isinstance(problem, HasPictures):
         pictures = problem.pictures(result.control)
     else:
@@ -81,14 +89,18 @@ def write_result(
     team.on_root(lambda: write_report(folder, name, result.summary, pictures | outcome.pictures))
 
 
-def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) -> None:
+def _write_fields(
+    folder: Path, problem: Problem, result: Result, values: Floats, team: Team
+) -> None:
     staging = folder / ".fields.partial"
 
     def prepare() -> None:
         with writing(staging):
             # These belong to the result that has just been replaced.
-            for name in (REPORT_FILE, "fields.xdmf", "fields.h5", "fields.vtu"):
+            for name in (REPORT_FILE, "fields.xdmf", "fields.h5", "fields.vtu", MESH_FILE):
                 (folder / name).unlink(missing_ok=True)
+            for path in folder.glob(SURFACE_FILES):
+                path.unlink()
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
 
@@ -96,6 +108,8 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
         with writing(folder):
             if not isinstance(problem, WritesFields):
                 write_control_field(staging / "fields.vtu", problem.cells, result.control)
+            if tiling is not None:
+                write_regions(staging, tiling, values)
             for path in staging.iterdir():
                 path.replace(folder / path.name)
             staging.rmdir()
@@ -113,6 +127,7 @@ def _write_fields(folder: Path, problem: Problem, result: Result, team: Team) ->
             f"The fields cannot be written to {folder}. The control and result.json are there. "
             "Free some space, then repeat the command with --resume."
         ) from error
+    tiling = value_tiling(problem, result.control, values)
     team.on_root(publish)
 
 

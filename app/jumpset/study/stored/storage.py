@@ -74,6 +74,9 @@ def plain(item: Any) -> Any:
         return [plain(entry) for entry in item]
     if isinstance(item, float):
         return item if np.isfinite(item) else None
+    if callable(item) and " at 0x" in str(item):
+        # Its own text holds its address, which would differ on a resume.
+        return "a function"
     return item if item is None or isinstance(item, str | int) else str(item)
 
 

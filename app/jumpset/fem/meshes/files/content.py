@@ -74,6 +74,8 @@ class Content:
     node_sets: dict[str, Indices] = field(default_factory=dict)
     #: The names of groups, by dimension and number.
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    #: Why an array that the file names could not be read.
+    faults: dict[str, str] = field(default_factory=dict)
 
     def cell_blocks(self) -> list[Block]:
         """The blocks that make up the domain."""

@@ -68,7 +68,7 @@ def listed_blocks(blocks: list[Block], data: MeshData) -> Iterator[_Listed]:
         elif block.dim == data.dim and not block.is_overlay:
             yield block, first + np.arange(len(block.nodes))
             first += len(block.nodes)
-        elif block.arrays or block.sets:
+        elif block.arrays or block.sets or (block.dim == data.dim and block.points is None):
             corners = block.corners
             if block.points is not None:
                 corners = _same_nodes(corners, block.points, data)
@@ -78,10 +78,15 @@ def listed_blocks(blocks: list[Block], data: MeshData) -> Iterator[_Listed]:
                 yield block, cells
             # With points of its own, it is another mesh in the same file.
             elif block.points is None:
-                raise InputError("it has tags for cells that are not in its mesh. Export it again.")
+                raise InputError(
+                    "a later grid has cells that the first lacks. Write the mesh as one grid, with "
+                    "cells of one type."
+                )
 
 
 def _cells(corners: Indices, data: MeshData) -> Indices:
+    if np.array_equal(corners, data.cells[:, : corners.shape[1]]):
+        return np.arange(len(corners))
     numbers = row_numbers(np.concatenate([data.cells[:, : corners.shape[1]], corners]))
     return places(*np.split(numbers, [len(data.cells)]))
 

@@ -54,14 +54,13 @@ def read_xdmf(path: Path) -> Content:
         for block in [] if blocks is cells else blocks:
             block.is_overlay, block.points = True, other_points if is_apart else None
         for attribute in grid.findall("Attribute"):
-            # A checkpoint of legacy FEniCS has several items, in the order of its unknowns.
-            if len(items := attribute.findall("DataItem")) != 1:
-                continue
-            name, center = attribute.get("Name", ""), attribute.get("Center", "Node").lower()
-            if center == "cell":
-                _attach(name, document.array(items[0]), blocks)
-            elif center == "node" and not is_apart and len(points):
-                content.node_arrays[name] = _rows(name, document.array(items[0]), len(points))
+            try:
+                document.attach(attribute, blocks, None if is_apart else content)
+            except (InputError, ValueError) as fault:
+                # The mesh is of use without its fields, but not without its tags.
+                if _holds_integers(attribute) and attribute.get("Center") == "Cell":
+                    raise
+                content.faults[attribute.get("Name", "")] = str(fault)
     for item in document.root.iterfind(".//Information/Information[@key][@dim]"):
         content.names[int(item.attrib["dim"]), int(item.text or "")] = item.attrib["key"]
     return content
@@ -92,16 +91,12 @@ def _without_outdated(steps: list[Element]) -> list[Element]:
     return steps
 
 
-def _attach(name: str, array: np.ndarray, blocks: list[Block]) -> None:
-    ends = np.cumsum([len(block.nodes) for block in blocks], dtype=np.int64)
-    if len(ends) and ends[-1]:
-        parts = np.split(_rows(name, array, ends[-1]), ends[:-1])
-        for block, part in zip(blocks, parts, strict=True):
-            block.arrays[name] = part
+def _holds_integers(attribute: Element) -> bool:
+    return any("Int" in item.get("DataType", item.get("NumberType", "")) for item in attribute)
 
 
 def _rows(name: str, array: np.ndarray, count: int) -> np.ndarray:
-    if len(array) != count and (array.ndim > 1 or array.size % count):
+    if array.size == 0 or (len(array) != count and (array.ndim > 1 or array.size % count)):
         raise ValueError(f"the array '{name}' has {len(array)} rows, not {count}")
     return array.reshape(count, -1)
 
@@ -140,6 +135,19 @@ class _Document:
             arrays = [np.column_stack([array.ravel() for array in arrays])]
         points = np.asarray(arrays[0], dtype=np.float64)
         return points if points.ndim == 2 else points.reshape(-1, len(layout))
+
+    def attach(self, attribute: Element, blocks: list[Block], content: Content | None) -> None:
+        """Give values on cells to the blocks, and values on nodes to the content."""
+        name, center = attribute.get("Name", ""), attribute.get("Center", "Node").lower()
+        if len(items := attribute.findall("DataItem")) != 1:
+            raise InputError("in legacy FEniCS, store it with `write`, not `write_checkpoint`.")
+        ends = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+        if center == "cell" and ends[-1]:
+            parts = np.split(_rows(name, self.array(items[0]), ends[-1]), ends[1:-1])
+            for block, part in zip(blocks, parts, strict=True):
+                block.arrays[name] = part
+        elif center == "node" and content is not None and len(content.points):
+            content.node_arrays[name] = _rows(name, self.array(items[0]), len(content.points))
 
     def array(self, item: Element) -> np.ndarray:
         item = self._resolved(item)

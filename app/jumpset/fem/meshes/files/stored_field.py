@@ -1,0 +1,116 @@
+"""A field that a file holds on a mesh of its own."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.files.content import Content
+from jumpset.fem.meshes.files.grouping import bare_cells, listed_blocks
+from jumpset.fem.meshes.files.reading import blaming, read_content
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.meshes.mesh_arrays import MeshData, cleaned, row_numbers
+from jumpset.fem.meshes.partition import distribute
+
+#: A point may lie outside by this share of the nearest cell's size, as curved boundaries do.
+_OUTSIDE = 0.5
+
+
+class StoredField:
+    """Plain arrays, with a row of `values` for each node or each cell of the checked `data`."""
+
+    def __init__(self, path: Path, name: str | None) -> None:
+        self.path = path
+        with blaming(f"field file {path}", path):
+            content = read_content(path)
+            raw = bare_cells(content)
+            self.data = replace(cleaned(raw), groups=[])
+            on_cells = _cell_arrays(content, raw)
+            name = _chosen(name, [*content.node_arrays, *on_cells, *content.faults])
+            if name in content.faults:
+                raise InputError(f"its field '{name}' cannot be read: {content.faults[name]}")
+            self.is_nodal = name in content.node_arrays
+            # In the order that `cleaned` gives.
+            if self.is_nodal:
+                values = np.asarray(content.node_arrays[name])[np.unique(raw.cells)]
+            else:
+                values = on_cells[name][np.unique(row_numbers(raw.cells), return_index=True)[1]]
+            values = values.reshape(len(values), -1).astype(np.float64)
+            if not np.isfinite(values).all():
+                raise InputError(f"its field '{name}' has gaps, NaN or infinity.")
+        # Files pad the vectors of a plane with a zero.
+        is_padded = values.shape[1] == 3 > self.data.points.shape[1] and not values[:, 2].any()
+        self.values = (
+            values[:, 0] if values.shape[1] == 1 else values[:, : 2 if is_padded else None]
+        )
+
+    def at(self, points: Floats) -> Floats:
+        """The field at some points. Not collective."""
+        data = self.data
+        if points.shape[1] != data.points.shape[1]:
+            raise InputError(
+                f"The field in {self.path} has {data.points.shape[1]} coordinates, but the mesh "
+                f"has {points.shape[1]}."
+            )
+        mesh = Mesh(distribute(MPI.COMM_SELF, data.cell_name, data.degree, data.cells, data.points))
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        cells = self._holders(mesh, points)
+        if not self.is_nodal:
+            return self.values[mesh.topology.original_cell_index[cells]]
+        element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+        function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+        nodes = np.empty(len(function.x.array), dtype=np.int64)
+        in_file = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
+        nodes[function.function_space.dofmap.list] = in_file
+        columns = []
+        for column in self.values.reshape(len(self.values), -1).T:
+            function.x.array[:] = column[nodes]
+            columns.append(function.eval(points, cells).ravel())
+        values = np.column_stack(columns).reshape(len(points), *self.values.shape[1:])
+        if data.degree == 1:
+            # Just outside a cell, a positive coefficient must stay positive.
+            values = values.clip(self.values.min(axis=0), self.values.max(axis=0))
+        return values
+
+    def _holders(self, mesh: Mesh, points: Floats) -> np.ndarray:
+        """The cell that holds each point, or the nearest."""
+        dim, every = mesh.topology.dim, np.arange(len(self.data.cells), dtype=np.int32)
+        tree = dolfinx.geometry.bb_tree(mesh, dim)
+        middles = dolfinx.geometry.create_midpoint_tree(mesh, dim, every)
+        cells = dolfinx.geometry.compute_closest_entity(tree, middles, mesh, points)
+        gaps = dolfinx.geometry.squared_distance(mesh, dim, cells, points)
+        sizes = np.ptp(geometry.node_points(mesh)[geometry.corner_nodes(mesh)[cells]], axis=1)
+        if (far := gaps > _OUTSIDE**2 * (sizes**2).sum(axis=1)).any():
+            place = ", ".join(f"{x:.6g}" for x in points[far.argmax(), : mesh.geometry.dim])
+            raise InputError(
+                f"The field in {self.path} does not reach the point ({place}) of the mesh. "
+                "Check its units and its position."
+            )
+        return cells
+
+
+def _cell_arrays(content: Content, data: MeshData) -> dict[str, Floats]:
+    arrays: dict[str, Floats] = {}
+    blocks = [block for block in content.blocks if block.dim == data.dim and len(block.nodes)]
+    for block, cells in listed_blocks(blocks, data):
+        for name, array in block.arrays.items():
+            rows = array.reshape(len(cells), -1)
+            arrays.setdefault(name, np.full((len(data.cells), rows.shape[1]), np.nan))[cells] = rows
+    return arrays
+
+
+def _chosen(name: str | None, names: list[str]) -> str:
+    if name in names:
+        return str(name)
+    fitting = [own for own in names if name is None or own.casefold() == name.casefold()]
+    if len(fitting) == 1:
+        return fitting[0]
+    if not names:
+        raise InputError("it gives no values on nodes or cells. Write them as .vtu or .xdmf.")
+    wish = "several fields" if name is None else f"no field '{name}'"
+    raise InputError(f"it has {wish}. Name one of {', '.join(map(repr, names))}.")

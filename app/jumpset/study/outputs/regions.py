@@ -1,0 +1,78 @@
+"""The region of each value, as a mesh for other tools and as closed surfaces in 3D."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.control.tiling import Tiling, box_around
+from jumpset.control.values import nearest_value
+from jumpset.problem import LiesOnMesh, Problem
+
+MESH_FILE = "regions.vtu"
+SURFACE_FILES = "region-[0-9]*.stl"
+
+#: By dimension and number of corners: meshio's name, and VTK's order of the corners.
+_KINDS = {
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 4): ("quad", [0, 1, 3, 2]),
+    (3, 4): ("tetra", [0, 1, 2, 3]),
+    (3, 8): ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+#: The faces of a tile of positive volume, counterclockwise from outside.
+_FACES = {
+    4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]],
+    8: [[0, 2, 3, 1], [4, 5, 7, 6], [0, 1, 5, 4], [2, 6, 7, 3], [0, 4, 6, 2], [1, 3, 7, 5]],
+}
+
+
+def value_tiling(problem: Problem, control: Floats, values: Floats) -> Tiling | None:
+    """Tiles labelled by the nearest value, at least on rank 0, if cells have shapes. Collective."""
+    cells = problem.cells
+    if cells.centers.shape[1] not in (2, 3):
+        return None
+    labels = nearest_value(control, values)
+    if isinstance(problem, LiesOnMesh):
+        return problem.tiling(labels)
+    if cells.shape is None or len(cells.shape) != cells.centers.shape[1]:
+        return None
+    return Tiling.of_grid(cells.shape, *box_around(cells), labels)
+
+
+def write_regions(folder: Path, tiling: Tiling, values: Floats) -> None:
+    """Region k, from 1, is that of the k-th value. Region 0 has no control."""
+    import meshio
+
+    if tiling.dim < 2:
+        return
+    kind, order = _KINDS[tiling.dim, tiling.corners.shape[1]]
+    is_used = np.bincount(tiling.corners.ravel(), minlength=len(tiling.points)) > 0
+    points = np.pad(tiling.points[is_used], ((0, 0), (0, 3 - tiling.points.shape[1])))
+    corners = (np.cumsum(is_used) - 1)[tiling.corners]
+    arrays = {
+        "region": [tiling.labels.astype(np.int32) + 1],
+        "value": [np.concatenate([values, 0 * values[:1]])[tiling.labels]],
+    }
+    meshio.Mesh(points, [(kind, corners[:, order])], cell_data=arrays).write(folder / MESH_FILE)
+    if tiling.dim == 3:
+        triangles, labels = _surfaces(corners, tiling.labels)
+        for label in np.unique(labels[labels >= 0]).tolist():
+            surface = meshio.Mesh(points, [("triangle", triangles[labels == label])])
+            surface.write(folder / f"region-{label + 1}.stl", binary=True)
+
+
+def _surfaces(corners: Indices, labels: Indices) -> tuple[Indices, Indices]:
+    """The triangles between a tile and anything with another label, and that tile's label."""
+    sides = _FACES[corners.shape[1]]
+    faces, labels = corners[:, sides].reshape(-1, len(sides[0])), np.repeat(labels, len(sides))
+    # Three corners tell a face from all others.
+    keys = np.sort(faces, axis=1)[:, :3]
+    order = np.lexsort([keys[:, 2], keys[:, 0].astype(np.int64) << 32 | keys[:, 1]])
+    twins = (np.diff(keys[order], axis=0) == 0).all(axis=1) & (np.diff(labels[order]) == 0)
+    outer = order[~(np.append(twins, False) | np.append(False, twins))]
+    faces, labels = faces[outer], labels[outer]
+    if faces.shape[1] == 3:
+        return faces, labels
+    # Both sides of a face that is not flat must take the same diagonal.
+    faces = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+    return np.concatenate([faces[:, :3], faces[:, [0, 2, 3]]]), np.tile(labels, 2)

@@ -1,0 +1,128 @@
+import meshio
+import numpy as np
+import pytest
+from PIL import Image
+
+import jumpset
+from helpers.meshes import MESHES, make
+from helpers.running import SCRIPTS, run_script
+from jumpset import InputError, read_field
+
+
+def nodal(function):
+    space = function.function_space
+    return space.tabulate_dof_coordinates().T, function.x.array.reshape(-1, *function.ufl_shape)
+
+
+def plane(x):
+    return 1 + 2 * x[0] - 3 * x[1]
+
+
+def sensors(folder, points, values, header="x;y;Heat"):
+    rows = (";".join(map(repr, row)) for row in np.column_stack([points, values]).tolist())
+    (folder / "s.csv").write_text("\n".join([header, *rows]).replace(".", ","))
+    return folder / "s.csv"
+
+
+def test_sensors_give_a_plane_back_and_stay_within_their_values(tmp_path):
+    corners = [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
+    points = np.vstack([corners, np.random.default_rng(0).uniform(0.25, 0.75, (40, 2))])
+    path = sensors(tmp_path, points, plane(points.T))
+    x, values = nodal(read_field(make(cells=8), path, degree=2))
+    inside = (np.abs(x[:2] - 0.5) <= 0.25 + 1e-12).all(axis=0)
+    assert values[inside] == pytest.approx(plane(x)[inside], abs=1e-8)
+    assert (values.min(), values.max()) == pytest.approx((-0.75, 1.75), abs=1e-8)
+    x, values = nodal(read_field(make(cells=8), jumpset.read_table(path), "heat", degree=0))
+    nearest = np.linalg.norm(x[:2].T[:, None] - points, axis=2).argmin(axis=1)
+    assert values == pytest.approx(plane(points.T)[nearest])
+
+
+def test_sensors_on_a_line_or_with_fewer_coordinates(tmp_path):
+    mesh, steps = make(shape="box", cells=2), np.array([1, 0, 0.3])
+    x, values = nodal(read_field(mesh, sensors(tmp_path, steps, 2 * steps, "x;u")))
+    assert values == pytest.approx(2 * x[0])
+    x, values = nodal(read_field(mesh, sensors(tmp_path, np.outer(steps, [1, 1]), 2 * steps)))
+    assert values == pytest.approx(x[0] + x[1])
+
+
+def test_an_array_fills_boxes_or_gives_nodes(tmp_path):
+    mesh = make(cells=[6, 4], upper=[3, 2], refinements=1)
+    np.save(path := tmp_path / "a.npy", array := np.arange(6).reshape(3, 2))
+    x, values = nodal(read_field(mesh, path))
+    assert np.array_equal(values, array[x[0].astype(int), x[1].astype(int)])
+    grid = np.meshgrid(np.linspace(-1, 4, 7), np.linspace(0, 2, 3), indexing="ij")
+    vectors = np.stack([plane(grid), grid[0] * grid[1]], axis=-1)
+    x, values = nodal(read_field(mesh, vectors, degree=1, lower=[-1, 0], upper=[4, 2]))
+    assert values == pytest.approx(np.column_stack([plane(x), x[0] * x[1]]))
+
+
+@pytest.mark.parametrize("cell_type", ["simplex", "quadrilateral"])
+def test_pixels_finer_than_the_mesh_are_averaged(cell_type):
+    noise = np.random.default_rng(0).integers(2, size=(500, 500))
+    values = read_field(make(cells=8, cell_type=cell_type), noise).x.array
+    assert values.mean() == pytest.approx(0.5, abs=0.03) and values.std() < 0.15
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "P", "1", "I;16"])
+def test_an_image_is_the_right_way_up(mode, tmp_path):
+    top_left = np.array([[1, 0, 0], [0, 0, 0]])
+    image = Image.fromarray((255 * top_left).astype(np.uint8)).convert(mode)
+    if mode == "I;16":
+        image = Image.fromarray((65535 * top_left).astype(np.uint16))
+    image.save(tmp_path / "a.PNG")
+    x, values = nodal(read_field(make(cells=6), tmp_path / "a.PNG"))
+    assert np.array_equal(values, (x[0] < 1 / 3) & (x[1] > 1 / 2))
+
+
+def stored(folder):
+    source = meshio.gmsh.read(MESHES / "plate.msh")
+    points, cells = source.points[::-1], len(source.points) - 1 - source.cells_dict["triangle"]
+    on_nodes = {"heat": plane(points.T), "flow": points * [1, -1, 0]}
+    on_cells = {"depth": [points[cells].mean(axis=1)[:, 1]]}
+    meshio.Mesh(points, [("triangle", cells)], on_nodes, on_cells).write(folder / "f.vtu")
+    return folder / "f.vtu"
+
+
+def test_a_field_on_another_mesh(tmp_path):
+    path, fine = stored(tmp_path), make("plate.msh", refinements=1)
+    x, values = nodal(read_field(fine, path, "Heat"))
+    assert values == pytest.approx(plane(x))
+    x, values = nodal(read_field(fine, path, "flow"))
+    assert values == pytest.approx(x[:2].T * [1, -1])
+    x, values = nodal(read_field(make("plate.msh"), path, "depth"))
+    assert values == pytest.approx(x[1])
+    with pytest.raises(InputError, match=r"several fields\. Name one of 'heat', 'flow', 'depth'"):
+        read_field(fine, path)
+    with pytest.raises(InputError, match="does not reach the point"):
+        read_field(make(cells=4, upper=9), path, "heat")
+
+
+def test_data_that_do_not_fit_are_refused(tmp_path):
+    mesh = make(cells=2)
+    np.save(tmp_path / "gap.npy", [[1, np.nan]])
+    np.save(tmp_path / "objects.npy", np.array([{}]))
+    (tmp_path / "a.png").write_text("no picture")
+    for source, reason in (
+        (np.ones(4), "needs 2 axes"),
+        (tmp_path / "gap.npy", r"NaN or infinity at \[0, 1\]"),
+        (tmp_path / "objects.npy", "cannot be read"),
+        (tmp_path / "a.png", "cannot be read"),
+    ):
+        with pytest.raises(InputError, match=reason):
+            read_field(mesh, source)
+    with pytest.raises(InputError, match=r"Line 3 .* line 2 has another value"):
+        read_field(mesh, sensors(tmp_path, np.zeros((2, 2)), [1, 2]))
+    with pytest.raises(InputError, match="beside the mesh"):
+        read_field(mesh, sensors(tmp_path, [[250, 10], [750, 20]], [1, 2]))
+
+
+def test_fields_and_regions_are_the_same_on_one_and_two_ranks(tmp_path):
+    generator = np.random.default_rng(0)
+    sensors(tmp_path, generator.uniform(size=(30, 2)), generator.normal(size=30))
+    np.save(tmp_path / "a.npy", generator.normal(size=(50, 40)))
+    stored(tmp_path)
+    script = SCRIPTS / "measured_figures.py"
+    serial, parallel = (run_script(script, tmp_path, ranks=ranks) for ranks in (1, 2))
+    assert len(serial) == 12
+    for case, figures in serial.items():
+        assert parallel[case] == pytest.approx(figures, rel=1e-9), case
