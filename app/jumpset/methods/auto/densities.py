@@ -26,6 +26,7 @@ from jumpset.problem import Problem
 
 # The total variation is rounded off below this share of the spread of the values.
 _SOFTNESS = 0.1
+_LONGEST_MOVE = 0.2
 # A filter's last width, in cells. It only has to keep out checkerboards.
 _LAST_WIDTH = 0.85
 
@@ -82,7 +83,9 @@ class DensityRoute:
                 break
             done += 1
             stop = monitor.advance(vars(at) | {"done": done}, objective, power=phase.power)
-        shares = self.mixing.shares(self.smoothing.apply(at.point, self._width(phase)))
+        smooth = self.smoothing.apply(at.point, self._width(phase))
+        # The smooth part orders the cells that the sharp one leaves alike.
+        shares = self.mixing.shares(0.99 * _sharpened(smooth, phase.steepness)[0] + 0.01 * smooth)
         outcome = nearest_outcome(self.problem, self.region, shares, stop, done)
         if stop:
             outcome.details["shares"] = self.mixing.shares(at.point)
@@ -119,7 +122,8 @@ class DensityRoute:
             slopes.append(pulled_back(volumes * due_slopes[..., 0]))
         parts = range(0 if self.region.budget is None else points.shape[1])
         by_mean = [pulled_back(by_density[..., part] * volumes / volumes.sum()) for part in parts]
-        moved = at.step(slopes, self.region.budget, mean_of(cells, mixture), np.array(by_mean))
+        budget, longest = self.region.budget, _LONGEST_MOVE / max(1.0, phase.steepness / 8)
+        moved = at.step(slopes, longest, budget, mean_of(cells, mixture), np.array(by_mean))
         return moved, tracking + variation + float(cells.volumes @ (due - paid)[:, 0])
 
     def _variation(self, mixture: Floats) -> tuple[float, Floats]:

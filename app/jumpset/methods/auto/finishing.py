@@ -15,23 +15,22 @@ from jumpset.problem import Problem
 
 # Accepted steps after which it shows whether a route can win.
 _TRIAL_STEPS = 20
-_EXCHANGE_RADIUS = 0.004
+# In a design of high contrast the gradient holds for a few cells only, and overrates what a void
+# cell would gain by up to the contrast.
+_EXCHANGE = {"radius": 0.002, "acceptance": 1e-15}
 
 
 @dataclass(frozen=True)
 class Finishing:
     problem: Problem
     control: DesignSettings
+    exchanges: bool = False
 
     def descend(self, start: Floats, monitor: Monitor) -> Outcome:
         return self._run(start, monitor, thorough=False, max_iterations=_TRIAL_STEPS)
 
     def complete(self, start: Floats, monitor: Monitor) -> Outcome:
         return self._run(start, monitor, thorough=True)
-
-    def exchange(self, start: Floats, monitor: Monitor) -> Outcome:
-        """In a design of high contrast, the gradient holds for a few cells only."""
-        return self._run(start, monitor, thorough=False, radius=_EXCHANGE_RADIUS)
 
     def after(self, first: Outcome, monitor: Monitor) -> Outcome:
         if first.status in STOP_MESSAGES:
@@ -54,6 +53,8 @@ class Finishing:
     def _run(self, start: Floats, monitor: Monitor, thorough: bool, **limits: Any) -> Outcome:
         """SLIP, or BTR where there is no total variation."""
         problem, control = self.problem, self.control
+        if self.exchanges:
+            limits, thorough = limits | _EXCHANGE, False
         if control.tv_weight == 0:
             descent = DescentSettings(levels=1, **limits)
             return binary_descent(problem, control.allowed, descent, start, monitor, control.budget)

@@ -25,12 +25,12 @@ class Mixing:
     `order` runs from the value that the objective likes least, such as void, to the one that it
     likes most. `prices` is the part of the objective that each value costs wherever it lies, by
     volume. The first density reaches the model through the law from `knots` to `heights`, in
-    logarithms of odds. `monotone` if the best value is better than the worst in nearly every cell.
+    logarithms of odds. `is_design` if only the budget keeps the best value from filling all cells.
     """
 
     order: Indices
     prices: Floats
-    monotone: bool
+    is_design: bool
     knots: Floats
     heights: Floats
 
@@ -45,9 +45,10 @@ class Mixing:
         order = np.argsort(-(costs / (np.abs(costs).max() or 1.0)).round(6), kind="stable")
         extra = density @ (points[order] - points[order[0]]).T
         prices = np.maximum(np.quantile(extra, 0.99, axis=0), 0.0)
-        monotone = bool(prices[-1] <= 1e-6 * np.abs(extra[:, -1]).mean())
-        law = _natural_law(problem, *values[order[[0, -1]]]) if monotone else None
-        return Mixing(order, prices, monotone, *law or (_PROBES, _PROBES))
+        worst, best = values[order[[0, -1]]]
+        is_design = _always_gains(extra[:, -1]) and _is_rationed(problem, region, worst, best)
+        law = _natural_law(problem, worst, best) if is_design else None
+        return Mixing(order, prices, is_design, *law or (_PROBES, _PROBES))
 
     def state(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -85,6 +86,23 @@ def mix(densities: Floats, points: Floats) -> tuple[Floats, Floats]:
     return mixture, slopes
 
 
+def _always_gains(slopes: Floats) -> bool:
+    return bool(np.quantile(slopes, 0.99) <= 1e-6 * np.abs(slopes).mean())
+
+
+def _is_rationed(problem: Problem, region: RelaxedSet, worst: Floats, best: Floats) -> bool:
+    """Whether the budget forbids the best value everywhere, though it would still gain there."""
+    cells, full = region.cells, _uniform(problem, 0.1 * worst + 0.9 * best)
+    if region.budget is None or region.budget.admits(cells, _uniform(problem, best)):
+        return False
+    slopes = gradient_of(problem, full).reshape(len(cells), -1) @ np.ravel(best - worst)
+    return _always_gains(slopes / cells.volumes)
+
+
+def _uniform(problem: Problem, value: Floats) -> Floats:
+    return np.broadcast_to(value, (len(problem.cells), *np.shape(value))).copy()
+
+
 def _natural_law(problem: Problem, worst: Floats, best: Floats) -> tuple[Floats, Floats] | None:
     """The law under which 1/objective is affine in a uniform density, if the model's is harsher.
 
@@ -94,8 +112,7 @@ def _natural_law(problem: Problem, worst: Floats, best: Floats) -> tuple[Floats,
     """
 
     def conductance(odds: float) -> float:
-        value = worst + expit(odds) * (best - worst)
-        control = np.broadcast_to(value, (len(problem.cells), *np.shape(value))).copy()
+        control = _uniform(problem, worst + expit(odds) * (best - worst))
         try:
             objective = value_of(problem, control)
         except SolveError:

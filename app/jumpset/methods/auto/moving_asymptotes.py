@@ -13,7 +13,6 @@ from scipy.optimize import brentq
 from jumpset.arrays import Floats
 from jumpset.control.budget import Budget
 
-_LONGEST_MOVE = 0.2
 _LEAST_SPAN, _FIRST_SPAN, _MOST_SPAN = 0.01, 0.5, 2.0
 # Prices are sought as sinh of a number up to this, which covers any scale.
 _PRICE_RANGE = 60.0
@@ -33,7 +32,12 @@ class Asymptotes:
         return Asymptotes(point, np.full_like(point, _FIRST_SPAN), np.zeros_like(point))
 
     def step(
-        self, slopes: list[Floats], budget: Budget | None, means: Floats, mean_slopes: Floats
+        self,
+        slopes: list[Floats],
+        longest: float,
+        budget: Budget | None,
+        means: Floats,
+        mean_slopes: Floats,
     ) -> "Asymptotes":
         """`slopes` are those of the objective's terms, and `mean_slopes[j]` that of `means[j]`."""
         size = sum(np.abs(slope) for slope in slopes)
@@ -49,28 +53,32 @@ class Asymptotes:
                 pulls[part] = 0.0
                 others = rise + np.maximum(pulls, 0).sum(axis=0), fall - np.minimum(pulls, 0).sum(0)
                 bounds = budget.lower[part] - means[part], budget.upper[part] - means[part]
-                pulls[part] = self._pull(*others, slope, *bounds)
-        move = self._move(rise, fall, *pulls)
+                pulls[part] = self._pull(longest, *others, slope, *bounds)
+        move = self._move(longest, rise, fall, *pulls)
         trend = move * self.move
         spans = self.spans * np.where(trend > 0, 1.2, np.where(trend < 0, 0.7, 1.0))
         return Asymptotes(self.point + move, spans.clip(_LEAST_SPAN, _MOST_SPAN), move)
 
-    def _move(self, rise: Floats, fall: Floats, *pulls: Floats) -> Floats:
+    def _move(self, longest: float, rise: Floats, fall: Floats, *pulls: Floats) -> Floats:
         rise = np.sqrt(rise + sum(np.maximum(pull, 0.0) for pull in pulls))
         fall = np.sqrt(fall - sum(np.minimum(pull, 0.0) for pull in pulls))
-        move = (self.spans * (fall - rise) / (fall + rise)).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
+        move = (self.spans * (fall - rise) / (fall + rise)).clip(-longest, longest)
         return (self.point + move).clip(0.0, 1.0) - self.point
 
-    def _pull(self, rise: Floats, fall: Floats, slope: Floats, least: float, most: float) -> Floats:
+    def _pull(
+        self, longest: float, rise: Floats, fall: Floats, slope: Floats, least: float, most: float
+    ) -> Floats:
         """`slope` times the price at which the move changes its mean by `least` to `most`."""
-        free = float(np.vdot(slope, self._move(rise, fall)))
+        free = float(np.vdot(slope, self._move(longest, rise, fall)))
         if least <= free <= most or not slope.any():
             return np.zeros_like(slope)
         unit = 1e-6 * np.median(rise + fall) / np.abs(slope).mean() * slope
         end, aim = (_PRICE_RANGE, most) if free > most else (-_PRICE_RANGE, least)
 
         def miss(aim: float, price: float) -> float:
-            return float(np.vdot(slope, self._move(rise, fall, np.sinh(price) * unit))) - aim
+            return (
+                float(np.vdot(slope, self._move(longest, rise, fall, np.sinh(price) * unit))) - aim
+            )
 
         if miss(aim, end) * end < 0:
             end = brentq(partial(miss, aim), 0.0, end, xtol=1e-5)

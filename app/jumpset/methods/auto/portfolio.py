@@ -64,13 +64,15 @@ class _Portfolio:
         self._results: dict[str, Outcome] = {}
         self._failures: dict[str, str] = {}
         self._relaxed: Outcome | None = None
+        self._winner: str | None = None
 
     def take_routes(self) -> None:
         """The most promising first, so that a time limit leaves a good answer."""
         problem, control = self._problem, self._control
         mixing = self._mixing()
-        is_design = mixing is not None and mixing.monotone
+        is_design = mixing is not None and mixing.is_design
         if mixing is not None and is_design:
+            self._finishing = replace(self._finishing, exchanges=True)
             self._density_routes(mixing)
         if not is_design or is_convex(problem):
             self._relaxed_routes(rounds=not is_design)
@@ -81,14 +83,14 @@ class _Portfolio:
             self._enter("btr", partial(BTR.solve, problem, control, BtrSettings(), self._start))
         if not self._results:
             raise SolveError(self._failures["slip"])
-        finishing = self._finishing
-        self._improve("finished", finishing.exchange if is_design else finishing.complete)
+        finishing, self._winner = self._finishing, self._best()
+        self._polish("descent", finishing.complete)
         for name, factor in _DETOURS.items() if control.tv_weight > 0 and not is_design else ():
-            self._improve(f"by way of a {name} weight", partial(self._finishing.detour, factor))
+            self._polish(f"{name} weight", partial(finishing.detour, factor))
 
     def outcome(self, status: str) -> Outcome:
-        route = self._best()
-        best, relaxed = self._results[route], self._relaxed
+        route = self._winner or self._best()
+        best, relaxed = self._results[self._best()], self._relaxed
         rows: list[dict[str, Any]] = [
             {"route": name, "objective": result.objective} for name, result in self._results.items()
         ]
@@ -103,7 +105,7 @@ class _Portfolio:
         }
         if relaxed is not None:
             details["relaxed_objective"] = relaxed.objective
-        message = STOP_MESSAGES.get(status) or f'The best control came by the route "{route}".'
+        message = STOP_MESSAGES.get(status) or f'Done. The route "{route}" gave the best control.'
         iterations = sum(part.iterations for part in parts)
         outcome = Outcome(
             best.control,
@@ -153,7 +155,7 @@ class _Portfolio:
             shares = 0.9 * hull.coefficients(hull.locate(self._start)) + 0.1 * uniform
             work = partial(route.follow, shares, LATE_PHASES)
             self._follow("densities, from the start", route, work)
-        elif mixing.monotone:
+        elif mixing.is_design:
             route = replace(route, width=max(2 * unit, _WIDE_SHARE * smoothing.cells_a_side))
             self._follow("densities, wide filter", route, partial(route.follow, uniform, PHASES))
 
@@ -164,8 +166,6 @@ class _Portfolio:
         def whole(monitor: Monitor) -> Outcome:
             first = not self._results
             found = monitor.prepare("relax", work, hurry) if first else monitor.stage("relax", work)
-            if route.mixing.monotone:
-                return found
             return self._finishing.after(found, monitor)
 
         self._enter(name, whole)
@@ -233,14 +233,13 @@ class _Portfolio:
             raise _StoppedError(relaxed.status)
         return relaxed
 
-    def _improve(self, how: str, work: Callable[[Floats, Monitor], Outcome]) -> None:
-        route = self._best()
-        self._enter(f"{route}, {how}", partial(work, self._results[route].control), stage=how)
+    def _polish(self, how: str, work: Callable[[Floats, Monitor], Outcome]) -> None:
+        self._enter(f"polish, {how}", partial(work, self._results[self._best()].control))
 
-    def _enter(self, name: str, work: Work, stage: str | None = None) -> None:
+    def _enter(self, name: str, work: Work) -> None:
         """A route whose solves fail is left out: a model may have no state between the values."""
         try:
-            self._results[name] = result = self._monitor.stage(stage or name, work)
+            self._results[name] = result = self._monitor.stage(name, work)
         except SolveError as error:
             self._failures[name] = str(error)
             return
