@@ -97,6 +97,15 @@ def test_a_field_on_another_mesh(tmp_path):
         read_field(make(cells=4, upper=9), path, "heat")
 
 
+def test_a_field_on_a_curved_cell_with_a_flat_corner(tmp_path):
+    corners = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [1, 1, 0]])
+    sides = (corners + np.roll(corners, -1, axis=0)) / 2 + np.outer([0, 0, 0.1, 0.1], [0, 1, 0])
+    points = np.vstack([corners, sides, [1, 0.3, 0]])
+    meshio.Mesh(points, [("quad9", [range(9)])], {"u": plane(points.T)}).write(tmp_path / "a.vtu")
+    x, values = nodal(read_field(make(tmp_path / "a.vtu", refinements=2), tmp_path / "a.vtu"))
+    assert values == pytest.approx(plane(x))
+
+
 def test_data_that_do_not_fit_are_refused(tmp_path):
     mesh = make(cells=2)
     np.save(tmp_path / "gap.npy", [[1, np.nan]])

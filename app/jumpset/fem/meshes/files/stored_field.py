@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import basix
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from jumpset.fem.meshes.partition import distribute
 
 #: A point may lie outside by this share of the nearest cell's size, as curved boundaries do.
 _OUTSIDE = 0.5
+_CHUNK, _NEWTON_STEPS = 20_000, 30
 
 
 class StoredField:
@@ -58,23 +60,16 @@ class StoredField:
                 f"has {points.shape[1]}."
             )
         mesh = Mesh(distribute(MPI.COMM_SELF, data.cell_name, data.degree, data.cells, data.points))
-        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        cells = self._holders(mesh, points)
+        holders = self._holders(mesh, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+        cells = mesh.topology.original_cell_index[holders]
         if not self.is_nodal:
-            return self.values[mesh.topology.original_cell_index[cells]]
-        element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-        function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
-        nodes = np.empty(len(function.x.array), dtype=np.int64)
-        in_file = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
-        nodes[function.function_space.dofmap.list] = in_file
-        columns = []
-        for column in self.values.reshape(len(self.values), -1).T:
-            function.x.array[:] = column[nodes]
-            columns.append(function.eval(points, cells).ravel())
-        values = np.column_stack(columns).reshape(len(points), *self.values.shape[1:])
-        if data.degree == 1:
-            # Just outside a cell, a positive coefficient must stay positive.
-            values = values.clip(self.values.min(axis=0), self.values.max(axis=0))
+            return self.values[cells]
+        values = np.empty((len(points), *self.values.shape[1:]))
+        for first in range(0, len(points), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            nodes = data.cells[cells[part]]
+            weights = _weights(data, data.points[nodes] - points[part, None])
+            values[part] = np.einsum("pn,pn...->p...", weights, self.values[nodes])
         return values
 
     def _holders(self, mesh: Mesh, points: Floats) -> np.ndarray:
@@ -92,6 +87,30 @@ class StoredField:
                 "Check its units and its position."
             )
         return cells
+
+
+def _weights(data: MeshData, offsets: Floats) -> Floats:
+    """The shape functions at each point, given the offsets of its cell's nodes from it.
+
+    Newton's method stays within the cell, so a point just outside gets a value from its boundary.
+    That of DOLFINx fails there, and at the corners of some curved cells.
+    """
+    element, corners = geometry.lagrange(data.cell, data.degree), basix.geometry(data.cell)
+    places = np.tile(corners.mean(axis=0), (len(offsets), 1))
+    moving = np.arange(len(offsets))
+    for _ in range(_NEWTON_STEPS):
+        table = element.tabulate(1, places[moving])[..., 0].swapaxes(0, 1) @ offsets[moving]
+        misses, slopes = table[:, :1], table[:, 1:]
+        gram = slopes @ slopes.swapaxes(1, 2)
+        gram += 1e-14 * np.einsum("pii->p", gram)[:, None, None] * np.eye(data.dim)
+        steps = np.linalg.solve(gram, slopes @ misses.swapaxes(1, 2))[..., 0]
+        before, after = places[moving], (places[moving] - steps).clip(0, 1)
+        if len(corners) == data.dim + 1:
+            after /= np.maximum(after.sum(axis=1, keepdims=True), 1)
+        places[moving] = after
+        if not len(moving := moving[np.abs(after - before).max(axis=1) > 1e-10]):
+            break
+    return element.tabulate(0, places)[0, ..., 0]
 
 
 def _cell_arrays(content: Content, data: MeshData) -> dict[str, Floats]:
