@@ -9,6 +9,9 @@ _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.I)
 #: Thousands are set off by the first group; the second is the decimal mark.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _LOOK_ALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ")
+_DATE = re.compile(r"\d+(:|[-/.]\d+[-/.])\d")
+_FOR_DATES = "Write a date or a time of day as the time since the start."
+_FOR_OTHERS = "Write it as 1234.5, without a unit."
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -47,16 +50,14 @@ class Notation:
     def number(self, text: str) -> float:
         """The value, or a `ValueError` with the end of a sentence that says why there is none."""
         text = _tidy(text)
+        advice = _FOR_DATES if _DATE.match(text) else _FOR_OTHERS
         grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
         if grouped and (not plain or self._sets_off_thousands(grouped[1], text)):
             text = text.replace(grouped[1], "")
         elif not plain:
             text = "nan"
         if not math.isfinite(value := float(text.replace(",", ".").lower().replace("d", "e"))):
-            raise ValueError(
-                "which is not clearly a number. Write it as 1234.5, without a unit or a sign of "
-                "percent."
-            )
+            raise ValueError(f"which is not clearly a number. {advice}")
         return value
 
     def _sets_off_thousands(self, mark: str, text: str) -> bool:

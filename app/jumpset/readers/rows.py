@@ -18,6 +18,7 @@ _SEPARATORS = "\t;|, "
 _COMMENT = re.compile(r"(?<!\S)#(?!\S)")
 _FORMULA_FAULT = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_SPACES = re.compile("[ \t]+")
 _LINES_IN_A_FIELD = 20
 _SAMPLE = 200
 
@@ -62,7 +63,7 @@ def split_rows(lines: Sequence[str], separator: str, what: str) -> list[Row]:
     rows, index = [], 0
     while index < len(lines):
         line, first = lines[index], index + 1
-        if line.count('"') % 2 and not line.lstrip().startswith("#"):
+        if _COMMENT.split(line)[0].count('"') % 2 and not line.lstrip().startswith("#"):
             line = _with_continuation(lines[index : index + _LINES_IN_A_FIELD], separator)
         index += 1 + line.count("\n")
         try:
@@ -85,7 +86,7 @@ def name_key(name: str) -> str:
 
 def _split(line: str, separator: str, strict: bool = False) -> list[str]:
     if '"' not in line:
-        return line.split(None if separator == " " else separator)
+        return _SPACES.split(line.strip()) if separator == " " else line.split(separator)
     spaced = line.replace("\t", " ").strip() if separator == " " else line
     return next(csv.reader([spaced], delimiter=separator, skipinitialspace=True, strict=strict), [])
 

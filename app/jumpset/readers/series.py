@@ -42,7 +42,7 @@ def measured_curve(table: DataTable, column: str | int | None, hold: bool) -> Cu
     asked = None if column is None else table.index(column)
     # T is a temperature more often than a time, so only `t` counts.
     named = [table.find("time"), table.find("t", any_case=False)]
-    candidates = [k for k in (*named, *table.numeric_columns()) if k is not None and k != asked]
+    candidates = [k for k in (*named, *table.data_columns()) if k is not None and k != asked]
     if not candidates:
         table.index("time")
     times = table[candidates[0]]

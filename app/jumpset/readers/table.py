@@ -93,14 +93,13 @@ class DataTable:
         count = max((k + 1 for k in range(3) if self.find(_AXES[k]) is not None), default=1)
         return [self.index(axis) for axis in _AXES[:count]]
 
+    def data_columns(self) -> list[int]:
+        """All but those that only name or number the rows."""
+        labels = [any(self.names) and _LABEL.fullmatch(_bare(name)) for name in self.names]
+        return [index for index, is_label in enumerate(labels) if not is_label]
+
     def numeric_columns(self) -> list[int]:
-        """The columns with numbers in them, apart from those that only number the rows."""
-        return [
-            index
-            for index, name in enumerate(self.names)
-            if any(map(is_number, self._columns[index]))
-            and not (any(self.names) and _LABEL.fullmatch(_bare(name)))
-        ]
+        return [index for index in self.data_columns() if any(map(is_number, self._columns[index]))]
 
     def value_column(self, besides: Sequence[int]) -> int:
         if (index := self.find("value")) is not None:
@@ -230,9 +229,12 @@ def _is_remark(row: Row) -> bool:
 
 def _check_rows(body: list[Row], header: Row | None, separator: str, path: Path) -> None:
     width = len((header or body[0]).fields)
-    for row in body:
+    # Unless most rows have such a word, as in a column that says how values were found.
+    labels = [next(filter(_SUMMARY.fullmatch, row.fields), "") for row in body]
+    has_summary = labels.count("") >= len(body) / 2
+    for row, label in zip(body, labels, strict=True):
         place = f"Line {row.line} of the table {path}"
-        if label := next(filter(_SUMMARY.fullmatch, row.fields), None):
+        if label and has_summary:
             raise InputError(f"{place} is a row '{label}', not a measurement. Remove it.")
         if separator == " " and len(row.fields) != width:
             raise InputError(
