@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jumpset.errors import SolveError as SolveError
     from jumpset.fem.meshes.measured import read_field as read_field
     from jumpset.fem.meshes.mesh import Mesh as Mesh
+    from jumpset.fem.points.measure import Points as Points
     from jumpset.fem.stationary.description import Stationary as Stationary
     from jumpset.fem.transient.parabolic import Parabolic as Parabolic
     from jumpset.fem.transient.series import read_series as read_series
@@ -40,6 +41,7 @@ _HOMES = {
     "MultibangPenalty": "control.multibang.penalty",
     "Network": "readers.network",
     "Parabolic": "fem.transient.parabolic",
+    "Points": "fem.points.measure",
     "Problem": "problem",
     "Result": "study.stored.result",
     "SolveError": "errors",

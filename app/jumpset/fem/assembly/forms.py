@@ -15,13 +15,20 @@ from jumpset.fem.assembly.cleanup import watch
 from jumpset.fem.assembly.form_cache import compiled
 from jumpset.fem.meshes.integration_domains import Domains, GroupDomains, integration_domain
 from jumpset.fem.meshes.mesh import Group, Mesh, check_facets, find_group
+from jumpset.fem.points.measure import Sites, sites_of
 
 
 def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
     """Compile `form`, reading numbered measures such as `ds(3)` as the mesh's groups."""
     watch(form, mesh)
-    attached = _attach_groups(form, mesh)
-    return compiled(mesh.comm, lambda jit: dolfinx.fem.form(attached, jit_options=jit))
+    if not any(map(sites_of, form.integrals())):
+        return _compile(_attach_groups(form, mesh)[0], mesh)
+    from jumpset.fem.points.integrals import PointIntegrals  # Numba is slow to load.
+
+    points = PointIntegrals(mesh)
+    parts = [points.at_anchor(part) if sites_of(part) else part for part in form.integrals()]
+    attached, sites = _attach_groups(ufl.Form(parts), mesh)
+    return points.moved_to_points(attached, _compile(attached, mesh), sites)
 
 
 def assemble_number(form: dolfinx.fem.Form, what: str) -> float:
@@ -41,17 +48,32 @@ def assemble_into(vector: PETSc.Vec, form: dolfinx.fem.Form) -> Floats:
     return vector.array
 
 
-def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
-    """Number the subdomains afresh: DOLFINx reads all numbers of a kind in one set of tags."""
+def _compile(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
+    return compiled(mesh.comm, lambda jit: dolfinx.fem.form(form, jit_options=jit))
+
+
+def _attach_groups(form: ufl.Form, mesh: Mesh) -> tuple[ufl.Form, dict[int, Sites]]:
+    """Number the subdomains afresh: DOLFINx reads all numbers of a kind in one set of tags.
+
+    Also returns the numbers that stand for points.
+    """
     integrals: list[ufl.Integral] = []
+    sites: dict[int, Sites] = {}
     for kind in {integral.integral_type(): None for integral in form.integrals()}:
         domains, numbers = Domains(), dict[tuple[int, int | None], int]()
         for part in form.integrals_by_type(kind):
             tags, own = part.subdomain_data(), part.subdomain_id()
             if isinstance(tags, GroupDomains):
                 tags = None
+            if isinstance(tags, Sites):
+                if not isinstance(own, str):
+                    raise InputError(f"`Points` have no group {own}. Make `Points` of those alone.")
+                own = numbers.setdefault((id(tags), None), len(domains))
+                if own not in sites:
+                    sites[own] = tags
+                    domains.append((own, np.empty(0, dtype=np.int32)))
             # Left to itself, DOLFINx takes the side "+" from the order of the local cells.
-            if not isinstance(own, str) or kind == "interior_facet":
+            elif not isinstance(own, str) or kind == "interior_facet":
                 listed = [None] if isinstance(own, str) else np.atleast_1d(own).tolist()
                 keys = [(id(tags), number) for number in listed]
                 for key in keys:
@@ -60,7 +82,7 @@ def _attach_groups(form: ufl.Form, mesh: Mesh) -> ufl.Form:
                         domains.append((numbers[key], _domain(mesh, kind, tags, key[1])))
                 own = tuple(numbers[key] for key in keys)
             integrals.append(part.reconstruct(subdomain_id=own, subdomain_data=domains))
-    return ufl.Form(integrals)
+    return ufl.Form(integrals), sites
 
 
 def _domain(mesh: Mesh, kind: str, tags: Any, number: int | None) -> np.ndarray:

@@ -12,6 +12,7 @@ from jumpset.arrays import Floats
 from jumpset.errors import InputError, user_code
 from jumpset.fem.assembly.elements import is_nodal
 from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.points.measure import check_values
 
 
 def interpolate(function: dolfinx.fem.Function, value: Any, what: str) -> None:
@@ -42,6 +43,7 @@ def _fill(function: dolfinx.fem.Function, value: Any) -> None:
     if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
         value = np.reshape([value((0.0,), None, i) for i in np.ndindex(value.ufl_shape)], -1)
     if isinstance(value, ufl.core.expr.Expr):
+        check_values(value, None)
         if value.ufl_shape != space.value_shape:
             raise InputError(f"Got a value of shape {value.ufl_shape} for {space.value_shape}.")
         points, comm = space.element.interpolation_points, space.mesh.comm

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 import basix.ufl
+import numpy as np
 import ufl
 from ufl import classes as node
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
@@ -15,19 +16,25 @@ USE_UFL = (
     "A form's variables are symbolic. Use ufl.exp, ufl.conditional, ufl.max_value and so on, "
     "not math, NumPy or Python's `if` and `max`."
 )
+USE_POINTS = (
+    "For values, loads or sensors at points, make points = jumpset.Points(mesh, coordinates) and "
+    "use it like dx, as in (y - points.values(measured))**2 * points or force * v * points."
+)
 
 
 def check_symbols(name: str, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-    """Try `build` on stand-ins for the functions and constants among `arguments`.
+    """Try `build` on stand-ins for the `arguments`.
 
     On the real ones, math.exp(y) would never return, and grad(w) would silently be zero.
     """
-    given = [item if isinstance(item, ufl.Argument) else _StandIn(item) for item in arguments]
+    given = [(_Tested if isinstance(item, ufl.Argument) else _StandIn)(item) for item in arguments]
     form = None
     # The call with the real arguments reports any other fault.
     with suppress(Exception, SystemExit):
         form = build(*given)
-    if any(isinstance(item, _StandIn) and item.was_evaluated for item in given):
+    if any(item.was_called for item in given):
+        raise InputError(f"The model's `{name}` asks for a value at a point. {USE_POINTS}")
+    if any(item.was_evaluated for item in given):
         raise InputError(f"The model's `{name}` asks for the number in a variable. {USE_UFL}")
     if isinstance(form, ufl.Form) and any(
         isinstance(term, node.CompoundDerivative) and _is_cellwise_control(term)
@@ -40,7 +47,27 @@ def check_symbols(name: str, build: Callable[..., Any], arguments: tuple[Any, ..
         )
 
 
-class _StandIn(ufl.Coefficient):
+class _Watched:
+    """Notes an attempt to get its value, as a number or at a point."""
+
+    was_evaluated = was_called = False
+
+    def __call__(self, where: Any, *others: Any) -> Any:
+        self.was_called |= not isinstance(where, str | None) and np.size(where) > 0
+        return node.Expr.__call__(self, where, *others)
+
+    def evaluate(self, point: Any, *_: Any) -> NoReturn:
+        self.was_evaluated = True
+        self.was_called |= point is not None and np.size(point) > 0
+        raise TypeError("A symbol has no value.")
+
+
+class _Tested(_Watched, ufl.Argument):
+    def __init__(self, real: ufl.Argument) -> None:
+        super().__init__(real.ufl_function_space(), real.number(), real.part())
+
+
+class _StandIn(_Watched, ufl.Coefficient):
     """Of degree 1, so that UFL keeps its derivatives."""
 
     def __init__(self, real: ufl.Coefficient | ufl.Constant) -> None:
@@ -53,11 +80,6 @@ class _StandIn(ufl.Coefficient):
             element = basix.ufl.element("Lagrange", cell, 1, shape=shape)
         super().__init__(ufl.FunctionSpace(domain, element))
         self.is_cellwise = is_function and real.is_cellwise_constant()
-        self.was_evaluated = False
-
-    def evaluate(self, *_: Any) -> NoReturn:
-        self.was_evaluated = True
-        raise TypeError("A symbol has no value.")
 
 
 def _is_cellwise_control(term: node.Expr) -> bool:

@@ -12,9 +12,10 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from jumpset.errors import InputError, user_code
 from jumpset.fem.assembly.structure import with_fixed_quadrature
-from jumpset.fem.assembly.symbols import USE_UFL, check_symbols
+from jumpset.fem.assembly.symbols import USE_POINTS, USE_UFL, check_symbols
 from jumpset.fem.meshes.integration_domains import INTEGRAL_TYPES
 from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.points.measure import check_values, sites_of
 
 _USE_SPLIT = "Take the fields of a mixed state with u, p = ufl.split(y), and likewise for v."
 #: What UFL's and Python's messages mean for the author of a form.
@@ -54,9 +55,9 @@ def user_form(
     for part in form.integrals():
         if part.integral_type() not in INTEGRAL_TYPES:
             raise InputError(
-                f"The model's `{name}` may integrate only with dx, ds and dS. "
-                "For a point, integrate over a small region or with a narrow weight."
+                f"The model's `{name}` may integrate only with dx, ds and dS. {USE_POINTS}"
             )
+        check_values(part.integrand(), sites_of(part))
         try:
             integrand = remove_complex_nodes(expand_derivatives(part.integrand()))
             check_integrand_arity(integrand, expected)

@@ -1,0 +1,1 @@
+"""Terms at single points: sensors, loads and supports."""

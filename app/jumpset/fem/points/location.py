@@ -1,0 +1,152 @@
+"""Finding the cells that hold given points."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.errors import InputError
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Mesh
+
+#: As shares of the mesh's extent: the default tolerance, and what rounding may do to a distance.
+_TOLERANCE, _ROUNDING = 1e-6, 1e-13
+#: A curved cell may bulge beyond its nodes, by less than this share of its radius.
+_BULGE = 0.5
+_MOST_STEPS = 60
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """A row for each pair of a point and an owned cell that holds it.
+
+    A point on a facet or vertex is shared equally among its cells, on whichever ranks they are.
+    """
+
+    #: The index of the point, the cell, the reference coordinates there, and the cell's share.
+    points: Indices
+    cells: Indices
+    reference: Floats
+    shares: Floats
+
+
+def locate(mesh: Mesh, points: Floats, tolerance: float | None) -> Location:
+    """A point that lies outside by at most `tolerance` moves to the nearest place. Collective."""
+    tolerance = default_tolerance(mesh) if tolerance is None else tolerance
+    rounding = _ROUNDING * _size(mesh)
+    chosen, cells = _candidates(mesh, points, tolerance + rounding)
+    whole = basix.topology(mesh.basix_cell())[-1][0]
+    reference, distances = _nearest_on(mesh, whole, cells, points[chosen])
+    nearest = _least(mesh, chosen, distances, len(points))
+    if (outside := nearest > rounding).any():
+        again = outside[chosen]
+        reference[again], distances[again] = _nearest(mesh, cells[again], points[chosen[again]])
+        nearest = _least(mesh, chosen, distances, len(points))
+    if len(missing := np.flatnonzero(nearest > tolerance + rounding)):
+        raise InputError(_outside(mesh, points, missing))
+    holds = distances <= nearest[chosen] + rounding
+    counts = mesh.comm.allreduce(np.bincount(chosen[holds], minlength=len(points)))
+    return Location(chosen[holds], cells[holds], reference[holds], 1 / counts[chosen[holds]])
+
+
+def default_tolerance(mesh: Mesh) -> float:
+    lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
+    return _TOLERANCE * float((upper - lower).max())
+
+
+def written(point: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.10g}' for coordinate in point)})"
+
+
+def _size(mesh: Mesh) -> float:
+    return float(np.abs(geometry.bounding_box(mesh.comm, geometry.node_points(mesh))).max())
+
+
+def _least(mesh: Mesh, chosen: Indices, distances: Floats, count: int) -> Floats:
+    least = np.full(count, np.inf)
+    np.minimum.at(least, chosen, distances)
+    return np.min(mesh.comm.allgather(least), axis=0)
+
+
+def _candidates(mesh: Mesh, points: Floats, margin: float) -> tuple[Indices, Indices]:
+    """Pairs of a point and an owned cell whose box, widened by `margin`, holds it."""
+    from scipy.spatial import KDTree  # Slow to load.
+
+    nodes, dofs = geometry.node_points(mesh), mesh.geometry.dofmaps[0][: geometry.owned_cells(mesh)]
+    lower, upper = nodes[dofs[:, 0]], nodes[dofs[:, 0]]
+    for column in dofs.T[1:]:
+        np.minimum(lower, corner := nodes[column], out=lower)
+        np.maximum(upper, corner, out=upper)
+    centers, halves = (lower + upper) / 2, (upper - lower) / 2 + margin
+    if mesh.geometry.cmaps[0].degree > 1:
+        halves += _BULGE * halves.max(axis=1, keepdims=True)
+    tree, radii = KDTree(points), halves.max(axis=1)
+    counts = tree.query_ball_point(centers, radii, p=np.inf, return_length=True)
+    near = np.flatnonzero(counts)
+    found = tree.query_ball_point(centers[near], radii[near], p=np.inf)
+    chosen = np.fromiter((index for row in found for index in row), np.int64)
+    cells = np.repeat(near, counts[near]).astype(np.int32)
+    in_box = (np.abs(points[chosen] - centers[cells]) <= halves[cells]).all(axis=1)
+    return chosen[in_box], cells[in_box]
+
+
+def _nearest(mesh: Mesh, cells: Indices, points: Floats) -> tuple[Floats, Floats]:
+    """Like `_nearest_on`, for the best of the cell, its facets, its edges and its vertices."""
+    parts = [part for level in basix.topology(mesh.basix_cell()) for part in level]
+    found = [_nearest_on(mesh, part, cells, points) for part in parts]
+    reference, distances = (np.array(column) for column in zip(*found, strict=True))
+    best = distances.argmin(axis=0), np.arange(len(cells))
+    return reference[best], distances[best]
+
+
+def _nearest_on(
+    mesh: Mesh, vertices: list[int], cells: Indices, points: Floats
+) -> tuple[Floats, Floats]:
+    """Reference coordinates on the part of each cell with these `vertices`, and the distances.
+
+    They are those of the nearest place if that lies inside the part. By Gauss–Newton steps.
+    """
+    corners = basix.geometry(mesh.basix_cell())[vertices]
+    dim = np.linalg.matrix_rank(corners - corners[0])
+    is_simplex = len(corners) == dim + 1
+    axes = corners[[1, 2, 3 if is_simplex else 4][:dim]] - corners[0]
+    nodes = geometry.node_points(mesh)[mesh.geometry.dofmaps[0][cells]] - points[:, None]
+
+    def mapped(inner: Floats, rows: Indices) -> Floats:
+        """The offsets from the points, and their derivatives: (1 + dim, row, coordinate)."""
+        if len(rows) == 0:
+            return np.empty((1 + corners.shape[1], 0, points.shape[1]))
+        table = geometry.shape_functions(mesh, corners[0] + inner[rows] @ axes)
+        return np.einsum("dqn,qng->dqg", table, nodes[rows])
+
+    inner = np.full((len(cells), dim), 1 / (dim + 1) if is_simplex else 0.5)
+    moving = everything = np.arange(len(cells))
+    for _ in range(_MOST_STEPS if dim else 0):
+        table = mapped(inner, moving)
+        tangents = np.einsum("td,dqg->qtg", axes, table[1:])
+        gram = tangents @ tangents.transpose(0, 2, 1)
+        # A curved cell may have a flat corner, and its map may fold beyond its edges.
+        gram += (1e-15 * gram + np.finfo(float).tiny) * np.eye(dim)
+        steps = np.linalg.solve(gram, tangents @ table[0, :, :, None])[..., 0]
+        before = inner[moving]
+        inner[moving] = np.clip(before - np.nan_to_num(steps), 0, 1)
+        if is_simplex:
+            inner[moving] /= np.maximum(1, inner[moving].sum(axis=1, keepdims=True))
+        moving = moving[np.abs(inner[moving] - before).max(axis=1) > 1e-13]
+        if len(moving) == 0:
+            break
+    return corners[0] + inner @ axes, np.linalg.norm(mapped(inner, everything)[0], axis=1)
+
+
+def _outside(mesh: Mesh, points: Floats, missing: Indices) -> str:
+    lower, upper = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
+    named = [f"{written(points[index])} at index {index}" for index in missing[:_MOST_NAMED]]
+    more = f" and {len(missing) - _MOST_NAMED} more" if len(missing) > _MOST_NAMED else ""
+    return (
+        f"{'A point lies' if len(missing) == 1 else f'{len(missing)} points lie'} outside the "
+        f"mesh: {', '.join(named)}{more}. The mesh reaches from {written(lower)} to "
+        f"{written(upper)}. Check the units and the order of the columns. For points on a curved "
+        "boundary, Points(..., tolerance=d) moves those within the distance d onto the mesh."
+    )

@@ -1,0 +1,140 @@
+"""`Points`: the measure that sums an integrand over single points."""
+
+from typing import Any, NoReturn
+
+import dolfinx
+import numpy as np
+import ufl
+
+from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.errors import InputError
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Mesh, as_mesh
+from jumpset.fem.points.location import default_tolerance, locate, written
+
+
+class Sites:
+    """The points of a measure, as its integrals carry them in place of tags."""
+
+    def __init__(self, mesh: Mesh, coordinates: Floats, tolerance: float | None) -> None:
+        self.coordinates, self.tolerance = coordinates, tolerance
+        self.location = locate(mesh, coordinates, tolerance)
+        #: What `integrals.py` has worked out for these points, by element and order.
+        self.shifts: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+    def find(self, number: int) -> NoReturn:
+        """DOLFINx asks this of tags."""
+        raise InputError("DOLFINx cannot assemble a term at `Points`. Use it in a model's forms.")
+
+
+class PointValues(dolfinx.fem.Constant):
+    """Has the value `rows[k]` at the point k. Its own value is the least, which shows its sign."""
+
+    def __init__(self, mesh: Mesh, sites: Sites, rows: Floats) -> None:
+        super().__init__(mesh, np.array(rows.min(axis=0)))
+        self.sites, self.rows = sites, rows
+
+
+class Points(ufl.Measure):
+    """`f * points` is the sum of f over the points, as `f * dx` is its integral.
+
+    `coordinates` is one point or has a row for each, and is the same on all ranks. A point may lie
+    outside the mesh by `tolerance`, which is a millionth of the mesh's extent by default.
+    As a key of `dirichlet`, the points are supports. They must then be vertices.
+    """
+
+    def __init__(self, mesh: Mesh, coordinates: Any, *, tolerance: float | None = None) -> None:
+        self._mesh = mesh = as_mesh(mesh)
+        rows = _rows(mesh, coordinates)
+        if tolerance is not None and finite_array("`tolerance`", tolerance, ()) < 0:
+            raise InputError(f"`tolerance` is a distance, so it cannot be {tolerance}.")
+        self._sites = Sites(mesh, rows, tolerance)
+        # To UFL this is a cell integral. Like the rule that it names, it has positive weights.
+        rule = {"quadrature_rule": "vertex"}
+        super().__init__("dx", mesh.ufl_domain(), metadata=rule, subdomain_data=self._sites)
+
+    def __len__(self) -> int:
+        return len(self._sites.coordinates)
+
+    def __str__(self) -> str:
+        first = written(self._sites.coordinates[0])
+        return f"the point {first}" if len(self) == 1 else f"the {len(self)} points from {first}"
+
+    __repr__ = __str__
+
+    def values(self, numbers: Any) -> ufl.Constant:
+        """A symbol for terms at these points, from a number, vector or matrix for each."""
+        rows = finite_array("The array in `Points.values`", numbers)
+        if rows.shape[:1] != (len(self),) or rows.size == 0:
+            raise InputError(
+                f"`Points.values` needs a row for each of the {len(self)} points, "
+                f"but the array has shape {rows.shape}."
+            )
+        _check_same_on_all_ranks(self._mesh, rows)
+        return PointValues(self._mesh, self._sites, rows.copy())
+
+
+def sites_of(part: ufl.Integral) -> Sites | None:
+    """None for an ordinary integral."""
+    sites = part.subdomain_data()
+    return sites if isinstance(sites, Sites) else None
+
+
+def check_values(term: ufl.core.expr.Expr, sites: Sites | None) -> None:
+    """Refuse values in `term` that belong to other points than `sites`."""
+    for item in ufl.algorithms.extract_type(term, ufl.Constant):
+        if isinstance(item, PointValues) and item.sites is not sites:
+            raise InputError(
+                "`points.values(...)` has a meaning only in a term that ends in `* points`, with "
+                "the same `Points`. Elsewhere use a number or a function of x."
+            )
+
+
+def vertices_at(mesh: Mesh, points: Points) -> Indices:
+    """The local vertices that are these points. Collective."""
+    if points.ufl_domain() != mesh.ufl_domain():
+        raise InputError("`Points` in `dirichlet` must be made from the model's own mesh.")
+    sites: Sites = points.subdomain_data()
+    found, wanted = sites.location, sites.coordinates
+    corners = geometry.node_points(mesh)[geometry.corner_nodes(mesh)[found.cells]]
+    distances = np.linalg.norm(corners - wanted[found.points, None], axis=2)
+    nearest = np.arange(len(corners)), distances.argmin(axis=1)
+    tolerance = default_tolerance(mesh) if sites.tolerance is None else sites.tolerance
+    is_far = distances[nearest] > tolerance + 1e-13 * np.abs(wanted).max()
+    misses = zip(found.points[is_far], map(tuple, corners[nearest][is_far]), strict=True)
+    if everywhere := [miss for part in mesh.comm.allgather(list(misses)) for miss in part]:
+        index, vertex = min(everywhere)
+        raise InputError(
+            f"A support must be a vertex of the mesh, and {written(wanted[index])} is none. "
+            f"Move it, say to {written(np.array(vertex))}, or give the mesh a vertex there."
+        )
+    mesh.topology.create_connectivity(0, mesh.topology.dim)
+    return np.unique(geometry.cell_entities(mesh, 0)[found.cells][nearest])
+
+
+def _rows(mesh: Mesh, coordinates: Any) -> Floats:
+    rows, dim = finite_array("The array of `Points`", coordinates), mesh.geometry.dim
+    given = rows.shape
+    if rows.ndim < 2:
+        rows = rows.reshape((-1, 1) if dim == 1 else (1, -1))
+    # DOLFINx gives every point three coordinates.
+    if rows.ndim == 2 and rows.shape[1] == 3 and not rows[:, dim:].any():
+        rows = rows[:, :dim]
+    if rows.size == 0 or rows.shape[1:] != (dim,):
+        raise InputError(
+            f"`Points` needs at least one point, and a row of {dim} coordinates for each, but the "
+            f"array has shape {given}. np.column_stack([x, y]) makes rows of columns."
+        )
+    _check_same_on_all_ranks(mesh, rows)
+    return rows.copy()
+
+
+def _check_same_on_all_ranks(mesh: Mesh, rows: Floats) -> None:
+    if mesh.comm.allreduce(int(not np.array_equal(rows, mesh.comm.bcast(rows)))):
+        raise InputError(
+            "`Points` must get the same array on every rank. "
+            "Give all points to each, and give random numbers a seed."
+        )
