@@ -85,6 +85,12 @@ class SolvesPde(Protocol):
 
 
 @runtime_checkable
+class HasState(Protocol):
+    def state(self, control: Floats) -> Any:
+        """The solution of the stationary equation, which later calls leave alone. Collective."""
+
+
+@runtime_checkable
 class HasDetails(Protocol):
     def details(self, control: Floats) -> dict[str, Any]:
         """Further entries of result.json. Collective."""

@@ -1,17 +1,18 @@
 """One run, from its plan to its result."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.errors import InputError
+from jumpset.errors import InputError, SolveError
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
-from jumpset.problem import Problem, SolvesPde, pde_seconds, state_dofs
+from jumpset.problem import HasState, Problem, SolvesPde, pde_seconds, state_dofs
 from jumpset.signals import stopping_on_signals
 from jumpset.study.inputs.model import Model, build_problem
 from jumpset.study.inputs.plan import Plan
@@ -23,7 +24,7 @@ from jumpset.study.outputs.progress import Display
 from jumpset.study.outputs.run_journal import RunJournal
 from jumpset.study.outputs.summary import summarize
 from jumpset.study.stored.checkpoint import Checkpoint
-from jumpset.study.stored.result import Result, load
+from jumpset.study.stored.result import Result, keep_state, load
 
 
 def execute(
@@ -77,6 +78,9 @@ def execute(
             write_result(folder, name, result, outcome, problem, plan.control.allowed, team)
             if outcome.status not in STOP_MESSAGES:
                 journal.save(finished=True)
+        if isinstance(problem, HasState):
+            with suppress(SolveError):
+                keep_state(result, problem.state(outcome.control))
     return result
 
 

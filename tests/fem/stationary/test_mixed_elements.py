@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -85,6 +87,27 @@ def test_the_coupled_newton_system_of_a_flow_is_exact(mesh):
     residual = np.random.default_rng(0).random(36)
     step = problem.newton_system().solve(np.ones((36, 1, 1)), np.full(36, 1e-3), residual)
     assert step + 1e3 * problem.hessian_action(np.zeros(36), step) == pytest.approx(residual)
+
+
+@pytest.mark.parametrize("inertia", [False, True])
+def test_the_iterative_solver_for_saddle_points_agrees(mesh, inertia):
+    control = np.random.default_rng(0).random(36)
+    direct, iterative = (
+        discretized(channel(mesh, inertia), linear=way).gradient(control)
+        for way in ("direct", "multigrid")
+    )
+    assert iterative == pytest.approx(direct, abs=1e-6 * abs(direct).max())
+
+
+def test_a_fast_driven_cavity_is_reached_in_stages():
+    mesh = jumpset.make_mesh(cells=24)
+    walls = {"top": {0: (1, 0)}} | {side: {0: (0, 0)} for side in ("left", "right", "bottom")}
+    # Newton's method does not get there from rest.
+    cavity = replace(channel(mesh, inertia=True, viscosity=1 / 3200), dirichlet=walls)
+    velocity = cavity.state(0.0).sub(0).collapse()
+    points = velocity.function_space.tabulate_dof_coordinates()
+    # The return flow of the main vortex, which a creeping flow has at only -0.21.
+    assert -0.6 < velocity.x.array[::2][np.isclose(points[:, 0], 0.5)].min() < -0.4
 
 
 def darcy(mesh, walls):

@@ -92,6 +92,8 @@ class LinearSolver:
             strategy = self._strategies[position]
             if strategy.needs_symmetry and not self.is_symmetric():
                 continue
+            if strategy.needs_zero_diagonal and not self._has_zero_diagonal():
+                continue
             if transpose and strategy.options["pc_type"] != "lu":
                 return self._transposed_solver().solve(rhs, solution)
             if (failure := self._attempt(position, rhs, solution, transpose)) is None:
@@ -231,6 +233,11 @@ class LinearSolver:
             self._residual.array[:] = np.abs(self._residual.array) > 1e-13 * scale
             self._symmetric = bool(self._residual.norm() == 0)
         return self._symmetric
+
+    def _has_zero_diagonal(self) -> bool:
+        diagonal = self._matrix.getDiagonal()
+        diagonal.abs()
+        return diagonal.min()[1] == 0
 
     def _transposed_solver(self) -> "LinearSolver":
         """Few preconditioners can be transposed, so the transposed matrix gets its own."""

@@ -21,6 +21,7 @@ from jumpset.fem.meshes import geometry
 _DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-9, "snes_max_it": 60}
 # Shares of the terms that a component's residual sums: what rounding leaves at best, and at worst.
 _ROUNDING, _STAGNATION = 1e-14, 1e-10
+_MOST_STAGES = 10
 _STEP_LENGTHS = 0.5 ** np.arange(14)
 
 
@@ -49,6 +50,8 @@ class Newton:
         self._options = {**_DEFAULTS, **options}
         self._relative = float(options.get("snes_rtol", 0))
         self._components = Components(lift.function_space, equation.fixed)
+        self._lift = lift.x.petsc_vec.copy()
+        self._may_continue = lift.ufl_element().is_mixed and self._lift.norm() > 0
         self._guesses = _first_guesses(lift, equation.fixed)
         self._iterate, residual = equation.matrix.createVecs()
         self._last_solution: PETSc.Vec | None = None
@@ -66,29 +69,51 @@ class Newton:
     def solve(self) -> None:
         """Start from the last solution, and from the first guesses if that fails."""
         for start in filter(None, (self._last_solution, *self._guesses)):
-            self._error = None
-            # PETSc would remember a failed linear solve, and fail every later one.
-            self._snes.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            start.copy(self._iterate)
-            with self._setting_up:
-                self._snes.solve(None, self._iterate)
-            self._setting_up = nullcontext()
-            if isinstance(self._error, InputError):
-                raise self._error
-            reason = self._snes.getConvergedReason()
-            stalled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
-            if (reason > 0 or (stalled and len(self._components) > 1)) and self._finish(start):
+            if (failure := self._attempt(start)) is None:
                 if self._last_solution is None:
                     self._guesses = [start]
-                self._move_to(self._iterate)
-                self._last_solution = self._iterate.copy()
-                return
+                break
+        else:
+            if not (self._may_continue and self._raise_boundary_values()):
+                raise SolveError(f"Newton's method did not solve the state equation: {failure}")
+        self._move_to(self._iterate)
+        self._last_solution = self._iterate.copy()
+
+    def _attempt(self, start: PETSc.Vec) -> str | None:
+        """Solve with the Dirichlet values of `start`; returns what went wrong, if anything did."""
+        self._error = None
+        # PETSc would remember a failed linear solve, and fail every later one.
+        self._snes.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        start.copy(self._iterate)
+        with self._setting_up:
+            self._snes.solve(None, self._iterate)
+        self._setting_up = nullcontext()
+        if isinstance(self._error, InputError):
+            raise self._error
+        reason = self._snes.getConvergedReason()
+        stalled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
+        if (reason > 0 or (stalled and len(self._components) > 1)) and self._finish(start):
+            return None
         cause = f"PETSc reports {reason_name(PETSc.SNES.ConvergedReason, reason)}"
-        raise SolveError(
-            "Newton's method did not solve the state equation: "
+        return (
             f"{'the residual of one component stays large' if reason > 0 else cause}. "
             f"{self._error or 'Check that it has a solution, or set snes options in solver.petsc.'}"
         )
+
+    def _raise_boundary_values(self) -> bool:
+        """Reach the Dirichlet values in stages, as one raises the Reynolds number of a flow."""
+        # The last solution, scaled up to the full Dirichlet values.
+        shape, reached, share = self._lift.copy(), 0.0, 0.25
+        for _ in range(_MOST_STAGES):
+            if self._attempt(share * shape) is not None:
+                share = (reached + share) / 2
+            elif share == 1:
+                return True
+            else:
+                shape = self._iterate / share
+                shape.array[self._equation.fixed] = self._lift.array[self._equation.fixed]
+                reached, share = share, min(1.0, share + 1.5 * (share - reached))
+        return False
 
     def _finish(self, start: PETSc.Vec) -> bool:
         """Go on until every component is solved; False if one cannot be.

@@ -23,6 +23,7 @@ class Strategy:
     needs_symmetry: bool = False
     #: Elimination without pivoting can lose digits without failing.
     checks_backward_error: bool = False
+    needs_zero_diagonal: bool = False
 
 
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -48,6 +49,17 @@ _MULTIGRID = [
     Strategy(_PATIENT_CG, needs_symmetry=True),
     Strategy(_GMRES),
 ]
+# Multigrid for the velocity, and the diagonal of an approximate Schur complement for the pressure.
+_SADDLE_POINT = Strategy(
+    {"ksp_type": "fgmres", "ksp_gmres_restart": 150, "ksp_rtol": 1e-10, "ksp_max_it": 3000}
+    | {"pc_type": "fieldsplit", "pc_fieldsplit_detect_saddle_point": True}
+    | {"pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
+    | {"pc_fieldsplit_schur_precondition": "selfp"}
+    | {"fieldsplit_0_ksp_type": "preonly", "fieldsplit_0_pc_type": "gamg"}
+    | {"fieldsplit_0_pc_gamg_threshold": _GAMG["pc_gamg_threshold"]}
+    | {"fieldsplit_1_ksp_type": "preonly", "fieldsplit_1_pc_type": "jacobi"},
+    needs_zero_diagonal=True,
+)
 
 
 def strategies(
@@ -55,26 +67,31 @@ def strategies(
 ) -> list[Strategy]:
     """What to try, in order. A user's own options get no fallback."""
     dimension = space.mesh.topology.dim
-    direct = [Strategy(_MUMPS, patience=24 if dimension == 3 else 0)]
-    own = settings.linear_options
-    is_mixed = space.ufl_element().is_mixed
+    own, is_mixed = settings.linear_options, space.ufl_element().is_mixed
+    # Pivots that a saddle point delays take room that MUMPS cannot foresee.
+    mumps = _MUMPS | {"mat_mumps_icntl_14": 300} if is_mixed else _MUMPS
     most = (_DIRECT_FALLBACK_UP_TO if is_mixed else _DIRECT_UP_TO)[dimension]
     factorize = settings.linear == "direct" or (settings.linear == "auto" and unknowns <= most)
     if own:
         preconditioner = own.get("pc_type", "lu" if factorize else "gamg")
         if preconditioner in ("lu", "cholesky"):
-            base: Mapping[str, Any] = _MUMPS
+            base: Mapping[str, Any] = mumps
         elif preconditioner == "gamg":
             base = _multigrid_for(own)
         else:
             base = {"ksp_rtol": _GAMG["ksp_rtol"]}
         return [Strategy({**base, **own})]
-    if space.mesh.comm.size == 1 and dimension < 3:
+    patience = 24 if dimension == 3 else 0
+    direct = [Strategy(mumps, patience)]
+    if is_mixed:
+        # LDLᵀ with pivoting, which needs no definiteness.
+        direct.insert(0, Strategy(mumps | {"pc_type": "cholesky"}, patience, needs_symmetry=True))
+    elif space.mesh.comm.size == 1 and dimension < 3:
         direct.insert(0, _PLAIN_LU)
     if factorize:
         return direct
     affordable = settings.linear == "auto" and unknowns <= _DIRECT_FALLBACK_UP_TO[dimension]
-    return _MULTIGRID + (direct if affordable else [])
+    return [_SADDLE_POINT] * is_mixed + _MULTIGRID + (direct if affordable else [])
 
 
 def _multigrid_for(own: Mapping[str, Any]) -> Mapping[str, Any]:

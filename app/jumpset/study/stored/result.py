@@ -1,9 +1,11 @@
 """The result of a run, in memory and on disk."""
 
 import json
+from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from jumpset.study.stored.storage import check_format, reading, write_atomically
 
 SUMMARY_FILE = "result.json"
 CONTROL_FILE = "control.npz"
+# A state keeps its mesh alive, and with it some of MPI's few communicators.
+_KEPT_STATES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,31 @@ class Result:
     def lower_bound(self) -> float | None:
         return self.summary["lower_bound"]
 
+    @property
+    def state(self) -> Any:
+        """The DOLFINx function that solves a `Stationary` model for `control`."""
+        if self in _states:
+            return _states[self]
+        raise InputError(
+            f"This result holds no state. Only the last {_KEPT_STATES} runs of Stationary models "
+            "keep theirs, in memory. Call `state(result)` of the Stationary model, or open "
+            "fields.xdmf in the result's folder."
+        )
+
     def __repr__(self) -> str:
         return f"Result(status={self.status!r}, objective={self.objective!r})"
+
+
+_states: WeakKeyDictionary[Result, Any] = WeakKeyDictionary()
+_holders: deque[ref[Result]] = deque()
+
+
+def keep_state(result: Result, state: Any) -> None:
+    """Beside the result, which stays plain data that can be copied and pickled."""
+    _states[result] = state
+    _holders.append(ref(result))
+    if len(_holders) > _KEPT_STATES and (oldest := _holders.popleft()()) is not None:
+        del _states[oldest]
 
 
 def load(folder: str | Path) -> Result:
