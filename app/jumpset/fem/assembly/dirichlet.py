@@ -16,11 +16,14 @@ from jumpset.fem.meshes.mesh import Mesh, boundary_facets
 #: A boundary's name or number, or a test of points, for each value.
 type Dirichlet = Mapping[Any, Any]
 
+#: Sets a function to a value, which the text names.
+type Fill = Callable[[dolfinx.fem.Function, Any, str], None]
+
 _KEY = "A function used as a key of `dirichlet`"
 
 
 def dirichlet_conditions(
-    mesh: Mesh, space: dolfinx.fem.FunctionSpace, dirichlet: Dirichlet
+    mesh: Mesh, space: dolfinx.fem.FunctionSpace, dirichlet: Dirichlet, fill: Fill = interpolate
 ) -> list[dolfinx.fem.DirichletBC]:
     """The conditions of each entry.
 
@@ -30,7 +33,7 @@ def dirichlet_conditions(
         condition
         for where, value in dirichlet.items()
         for condition in _conditions(
-            space, np.asarray(_facets(mesh, where), np.int32), where, value
+            space, np.asarray(_facets(mesh, where), np.int32), where, value, fill
         )
     ]
 
@@ -86,7 +89,7 @@ def _facets(mesh: Mesh, where: str | int | Callable[[Floats], Any]) -> Indices:
 
 
 def _conditions(
-    space: Space, facets: Indices, where: Any, value: Any
+    space: Space, facets: Indices, where: Any, value: Any, fill: Fill
 ) -> Iterator[dolfinx.fem.DirichletBC]:
     element, is_list = space.ufl_element(), isinstance(value, list | tuple)
     if element.is_mixed and not (is_list and len(value) == space.num_sub_spaces):
@@ -107,7 +110,7 @@ def _conditions(
             )
         for index, part in enumerate(value):
             if part is not None:
-                yield from _conditions(space.sub(index), facets, where, part)
+                yield from _conditions(space.sub(index), facets, where, part, fill)
         return
     dim = space.mesh.topology.dim - 1
     if not any(element.entity_closure_dofs[dim]):
@@ -116,7 +119,7 @@ def _conditions(
             "boundary. Impose it weakly, by a term of the residual with ds."
         )
     data = dolfinx.fem.Function(collapsed(space)[0])
-    interpolate(data, value, _value_on(where))
+    fill(data, value, _value_on(where))
     if space.component():
         dofs = dolfinx.fem.locate_dofs_topological((space, data.function_space), dim, facets)
         yield dolfinx.fem.dirichletbc(data, dofs, space)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -43,8 +44,11 @@ class _Field:
 class Gauge:
     """For the fields of `space` with the numbers `floating`. With none, it does nothing."""
 
-    def __init__(self, mesh: Mesh, space: Space, floating: Sequence[int]) -> None:
-        self.floating, self._comm = tuple(floating), mesh.comm
+    def __init__(
+        self, mesh: Mesh, space: Space, floating: Sequence[int], sizes: PETSc.Mat | None = None
+    ) -> None:
+        """`sizes` holds the absolute entries of a Jacobian, for `check`."""
+        self.floating, self._comm, self._sizes = tuple(floating), mesh.comm, sizes
         self._fields: list[_Field] = []
         #: Conditions that pin one unknown of each field, to be used beside the Dirichlet ones.
         self.pins: list[dolfinx.fem.DirichletBC] = []
@@ -73,8 +77,13 @@ class Gauge:
         parts = ((abs(array[field.owned]), abs(field.one)) for field in self._fields)
         return np.array([self._dot(*part) for part in parts])
 
-    def check(self, residual: PETSc.Vec, boundary: Floats, names: Sequence[str]) -> None:
-        """Raise if no state can balance `residual`. `boundary` has the `totals` of its terms."""
+    def check(self, residual: PETSc.Vec, lift: dolfinx.fem.Function, names: Sequence[str]) -> None:
+        """Raise if no state can balance `residual`. `lift` holds the Dirichlet values alone."""
+        assert self._sizes is not None
+        values, terms = self._sizes.createVecs()
+        values.array[:] = np.abs(lift.x.petsc_vec.array)
+        self._sizes.mult(values, terms)
+        boundary = self.totals(terms.array)
         allowed = _BOUNDARY_IMBALANCE * boundary + _SOURCE_IMBALANCE * self.totals(residual.array)
         for field, most in zip(self._fields, allowed, strict=True):
             if abs(net := self._dot(residual.array[field.owned], field.one)) > most:
@@ -86,6 +95,29 @@ class Gauge:
 
     def _dot(self, owned: Floats, local: Floats) -> float:
         return sum(self._comm.allgather(float(owned @ local[: len(owned)])))
+
+
+def found_gauge(
+    mesh: Mesh,
+    jacobian: dolfinx.fem.Form,
+    variables: Sequence[dolfinx.fem.Function],
+    fixed: Indices,
+) -> Gauge:
+    """From the Jacobian where no term happens to vanish. The state is the first of `variables`."""
+    space = variables[0].function_space
+    if not space.ufl_element().is_mixed:
+        return Gauge(mesh, space, [])
+    kept, generator = [item.x.array.copy() for item in variables], np.random.default_rng(0)
+    for function in variables:
+        function.x.array[:] = generator.uniform(0.3, 0.7, len(function.x.array))
+        function.x.scatter_forward()
+    matrix = dolfinx.fem.petsc.assemble_matrix(jacobian)
+    matrix.assemble()
+    for function, values in zip(variables, kept, strict=True):
+        function.x.array[:] = values
+    matrix = mapped(matrix, lambda entries: np.where(np.isfinite(entries), entries, 0))
+    floating = floating_fields(space, matrix, fixed)
+    return Gauge(mesh, space, floating, mapped(matrix, np.abs) if floating else None)
 
 
 def floating_fields(space: Space, matrix: PETSc.Mat, fixed: Indices) -> list[int]:

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 import dolfinx
 import dolfinx.fem.petsc
-import numpy as np
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
@@ -14,7 +13,7 @@ from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.elements import Element, highest_degree
 from jumpset.fem.assembly.forms import compile_form
-from jumpset.fem.assembly.gauge import Gauge, floating_fields, mapped
+from jumpset.fem.assembly.gauge import found_gauge
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.newton import Newton
 from jumpset.fem.assembly.structure import degree_in
@@ -75,7 +74,8 @@ class StateEquation:
         for condition in self.bcs:
             condition.set(self._lift.x.array)
         self._lift.x.scatter_forward()
-        self._find_gauge()
+        variables = (self.state, control)
+        self.gauge = found_gauge(self.mesh, self._jacobian_form, variables, fixed_dofs(self.bcs))
         self.bcs += self.gauge.pins
         self.fixed = fixed_dofs(self.bcs)
         self.state.x.array[:] = self._lift.x.array
@@ -97,7 +97,7 @@ class StateEquation:
         self.moved()
         if self.gauge.floating:
             self.state.x.array[:] = self._lift.x.array
-            self.gauge.check(self._residual.evaluate(), self._boundary_terms, self.field_names)
+            self.gauge.check(self._residual.evaluate(), self._lift, self.field_names)
         if self.is_linear:
             self.solve_linearized(self._residual.evaluate(), self._correction)
             self.state.x.array[:] = self._lift.x.array - self._correction.x.array
@@ -136,23 +136,3 @@ class StateEquation:
         solution.x.array[self.fixed] = 0.0
         solution.x.scatter_forward()
         self.gauge.center(solution)
-
-    def _find_gauge(self) -> None:
-        """From the Jacobian at a state and a control at which no term happens to vanish."""
-        floating: list[int] = []
-        if self.space.ufl_element().is_mixed:
-            control, generator = self.control.x.array.copy(), np.random.default_rng(0)
-            for function in (self.state, self.control):
-                function.x.array[:] = generator.uniform(0.3, 0.7, len(function.x.array))
-                function.x.scatter_forward()
-            dolfinx.fem.petsc.assemble_matrix(self.matrix, self._jacobian_form)
-            self.matrix.assemble()
-            self.control.x.array[:] = control
-            matrix = mapped(self.matrix, lambda entries: np.where(np.isfinite(entries), entries, 0))
-            floating = floating_fields(self.space, matrix, fixed_dofs(self.bcs))
-        self.gauge = Gauge(self.mesh, self.space, floating)
-        if floating:
-            sizes, terms = matrix.createVecs()
-            sizes.array[:] = np.abs(self._lift.x.petsc_vec.array)
-            mapped(matrix, np.abs).mult(sizes, terms)
-            self._boundary_terms = self.gauge.totals(terms.array)

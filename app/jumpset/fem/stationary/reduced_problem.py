@@ -11,13 +11,12 @@ import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats, Indices, finite_array
 from jumpset.control.tiling import Tiling
 from jumpset.drawing import Pictures
-from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.convexity import is_convex
+from jumpset.fem.assembly.dependence import check_dependence, check_objective, finite
 from jumpset.fem.assembly.forms import assemble_number, compile_form
 from jumpset.fem.assembly.regions import check_regions
 from jumpset.fem.assembly.state_equation import StateEquation
@@ -55,13 +54,8 @@ class StationaryProblem:
             self.objective_form = objective = user_form(
                 "objective", model.objective, variables, model.mesh, equation.degree
             )
-            _check_dependence({"residual": equation.residual, "objective": objective}, control)
-            if _only_through_condition(objective, equation.state):
-                raise InputError(
-                    "The model's `objective` depends on the state y only through a condition, so "
-                    "its derivative is zero and no method could see what a change does. Use a "
-                    "smooth step such as tanh, or a penalty such as max_value(y - limit, 0)**2."
-                )
+            check_dependence({"residual": equation.residual, "objective": objective}, control)
+            check_objective("objective", objective, equation.state)
             check_regions(objective, variables, model.mesh)
             self._lagrangian = Lagrangian(equation, objective, projection)
             self._objective = compile_form(objective, model.mesh)
@@ -91,12 +85,12 @@ class StationaryProblem:
         with self.timing():
             self.solve_adjoint(control)
             derivative = self._slopes[1].evaluate().array - self._sensitivity.evaluate().array
-            return _finite("gradient", self.projection.transpose(derivative))
+            return finite("gradient", self.projection.transpose(derivative))
 
     def hessian_action(self, control: Floats, direction: Floats) -> Floats:
         with self.timing():
             self.solve_adjoint(control)
-            return _finite("Hessian", self._hessian.action(direction))
+            return finite("Hessian", self._hessian.action(direction))
 
     def newton_system(self) -> NewtonSystem | None:
         """The sparse optimality system for multibang control, if this problem has one."""
@@ -120,7 +114,7 @@ class StationaryProblem:
             rhs = self._slopes[0].evaluate()
             free = rhs.copy()
             free.array[self.equation.fixed] = 0.0
-            _finite("objective's derivative by the state", np.array(free.norm()))
+            finite("objective's derivative by the state", np.array(free.norm()))
             self.equation.solve_linearized(rhs, self.equation.adjoint, transpose=True)
             self._adjoint_is_current = True
 
@@ -196,27 +190,3 @@ class StationaryProblem:
         return (
             value if math.isfinite(value) and size <= _LARGEST_CANCELLATION * abs(value) else None
         )
-
-
-def _check_dependence(forms: dict[str, ufl.Form], control: dolfinx.fem.Function) -> None:
-    dependent = {name: form for name, form in forms.items() if degree_in(form, [control]) > 0}
-    if not dependent:
-        raise InputError("Neither `residual` nor `objective` depends on the control w.")
-    for name, form in dependent.items():
-        if _only_through_condition(form, control):
-            raise InputError(
-                f"The model's `{name}` depends on the control w only through a condition, so its "
-                "derivative is zero and no method could see what a change does. Interpolate "
-                "between the values: a + (b - a) * w for conditional(w > 0.5, b, a)."
-            )
-
-
-def _only_through_condition(form: ufl.Form, variable: dolfinx.fem.Function) -> bool:
-    depends = degree_in(form, [variable]) > 0
-    return depends and expand_derivatives(ufl.derivative(form, variable)).empty()
-
-
-def _finite(what: str, array: Floats) -> Floats:
-    if not np.isfinite(array).all():
-        raise SolveError(f"The {what} is not finite. Is the model differentiable at this control?")
-    return array
