@@ -10,6 +10,8 @@ from jumpset.arrays import Floats, Indices, finite_array
 from jumpset.errors import InputError, suggestion
 from jumpset.settings import Table
 
+MAX_SWITCHES = 10
+
 _Positive = Annotated[float, Field(gt=0)]
 
 
@@ -52,10 +54,30 @@ class _Flows(_NamedSet):
         return np.vstack([forwards, 0.0 - forwards[1:]])
 
 
+class _Switches(_NamedSet):
+    """Every combination of off and on."""
+
+    count: Annotated[int, Field(ge=1, le=MAX_SWITCHES)]
+
+    def vectors(self) -> Floats:
+        return np.array(list(product((0.0, 1.0), repeat=self.count)))
+
+
+class _Modes(_NamedSet):
+    """Exactly one component is on."""
+
+    count: Annotated[int, Field(ge=2, le=1000)]
+
+    def vectors(self) -> Floats:
+        return np.eye(self.count)
+
+
 _NAMED_SETS: dict[str, type[_NamedSet]] = {
     "radial": _Radial,
     "concentric": _Concentric,
     "flows": _Flows,
+    "switches": _Switches,
+    "modes": _Modes,
 }
 
 

@@ -85,7 +85,7 @@ def test_a_bad_file_is_explained(tmp_path, content, phrase):
         ("mesh.cells=1000000000000", "mesh.cells.* limit"),
         ("model.width=wide", "model.width must be a number"),
         ("method.name=btr", "cannot honour control.tv_weight. Use slip"),
-        ("control.max_switches=2", "cannot honour control.max_switches.*branch-and-bound"),
+        ("control.max_switches=[2, 2]", "control.max_switches has 2 entries"),
         ("method.theta=3", "cannot honour method.theta.*cia"),
         ("mesh.file=a.msh", "mesh.file is for finite-element models"),
         ("solver.linear=direct", "solver.linear is for finite-element models"),

@@ -1,9 +1,8 @@
 """A problem whose control is a few switches in time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -11,10 +10,8 @@ from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.switching.jump_model import JumpModel
 from jumpset.control.switching.schedule import jumps, switching_times
+from jumpset.control.switching.time_axis import schedule_picture
 from jumpset.drawing import Pictures
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 #: Most time steps of all switches together. The dense matrices then take 134 MB each.
 MAX_UNKNOWNS = 4096
@@ -132,15 +129,4 @@ class SwitchedProblem:
         return {"tracking": tracking, "switching_times": times, "data_error": known}
 
     def pictures(self, control: Floats) -> Pictures:
-        return {"Schedule": draw_switches(self.by_switch(control), self.grid)}
-
-
-def draw_switches(control: Floats, grid: Floats) -> Callable[["Figure"], None]:
-    def draw(figure: "Figure") -> None:
-        panels = figure.subplots(len(control), sharex=True, squeeze=False)[:, 0]
-        for switch, (axes, row) in enumerate(zip(panels, control, strict=True)):
-            axes.stairs(row, grid, fill=True, alpha=0.7)
-            axes.set(ylabel=f"switch {switch}", yticks=[0, 1], ylim=(0, 1.1))
-        panels[-1].set(xlabel="time", xlim=(0, grid[-1]))
-
-    return draw
+        return {"Schedule": schedule_picture(self.by_switch(control).T, self.grid)}

@@ -13,6 +13,7 @@ import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.integer.rounding.sequence import SLACK, Sequence
+from jumpset.integer.scheduling.selection import move_best_to_front
 from jumpset.kernels import kernel
 
 # Labels over all cells: for a search that can be exhaustive, and for one that cannot.
@@ -119,7 +120,7 @@ def _search(
         labels = min(found, width)
         if found > width:
             complete = False
-            _move_best_to_front(new_costs, new_spreads, links, found, width)
+            move_best_to_front(new_costs, new_spreads, links, found, width)
         for entry in range(found):
             table[slots[entry]] = -1
         for label in range(labels):
@@ -140,28 +141,3 @@ def _search(
     for cell in range(count - 1, -1, -1):
         best, choices[cell] = divmod(trail[starts[cell] + best], values)
     return choices, complete
-
-
-@kernel
-def _move_best_to_front(
-    costs: Floats, spreads: Floats, links: Indices, count: int, wanted: int
-) -> None:
-    """Quickselect by cost and then spread."""
-    low, high = 0, count - 1
-    while low < high:
-        pivot = (costs[wanted], spreads[wanted])
-        left, right = low, high
-        while left <= right:
-            while (costs[left], spreads[left]) < pivot:
-                left += 1
-            while (costs[right], spreads[right]) > pivot:
-                right -= 1
-            if left <= right:
-                costs[left], costs[right] = costs[right], costs[left]
-                spreads[left], spreads[right] = spreads[right], spreads[left]
-                links[left], links[right] = links[right], links[left]
-                left, right = left + 1, right - 1
-        if right < wanted:
-            low = left
-        if wanted < left:
-            high = right

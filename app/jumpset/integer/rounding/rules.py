@@ -2,9 +2,11 @@
 
 Each takes `coefficients` with a row for each cell, in the order of rounding, and a column for
 each value; a flat array is the share of the second of two values. `volumes` are 1 by default.
+With `rules`, the keys of switching rules, the cells are a time axis from 0.
 """
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -14,27 +16,40 @@ from jumpset.integer.arguments import not_negative, solver_among
 from jumpset.integer.rounding.paths import shortest_path
 from jumpset.integer.rounding.programs import solve_exactly
 from jumpset.integer.rounding.sequence import SLACK, Rounding, Sequence, switches
+from jumpset.integer.rounding.within_rules import rounding_within
 
 _SOLVERS = ("auto", "native", "gurobi", "highs")
 # Up to this many binaries, a MILP solver proves the optimum in a moment.
 _SMALL_PROGRAM = 60
 
 
-def sum_up_rounding(coefficients: Any, volumes: Any = None) -> Rounding:
+def sum_up_rounding(
+    coefficients: Any, volumes: Any = None, *, rules: Mapping[str, Any] | None = None
+) -> Rounding:
     """Give each cell the value that is furthest behind.
 
     With m values the deviation is at most (1/2 + ... + 1/m) times the largest volume.
+    Within `rules` it must look ahead, and seeks the least integral of the squared deviations.
     """
     sequence = Sequence(coefficients, volumes)
+    if rules:
+        return rounding_within(sequence, rules, "sur")
     return sequence.rounding(sequence.sum_up(), _sum_up_is_optimal(sequence))
 
 
 def optimal_rounding(
-    coefficients: Any, volumes: Any = None, solver: str = "auto", time_limit: float | None = None
+    coefficients: Any,
+    volumes: Any = None,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    *,
+    rules: Mapping[str, Any] | None = None,
 ) -> Rounding:
     """The rounding with the least deviation. It never deviates more than sum-up rounding."""
     solver = _checked_solver(solver, time_limit)
     sequence = Sequence(coefficients, volumes)
+    if rules:
+        return rounding_within(sequence, rules, "cor", solver)
     choices, proven = sequence.sum_up(), _sum_up_is_optimal(sequence)
     if not proven:
         deviation = sequence.deviation(choices)
@@ -53,6 +68,8 @@ def switching_cost_rounding(
     theta: float = 1.0,
     solver: str = "auto",
     time_limit: float | None = None,
+    *,
+    rules: Mapping[str, Any] | None = None,
 ) -> Rounding:
     """The fewest switches along the sequence, within `theta` times sum-up rounding's bound."""
     solver = _checked_solver(solver, time_limit)
@@ -60,6 +77,8 @@ def switching_cost_rounding(
         raise InputError(f"theta must be a finite number of at least 1, not {theta!r}.")
     sequence = Sequence(coefficients, volumes)
     limit = theta * sequence.sum_up_bound
+    if rules:
+        return rounding_within(sequence, rules, "shg", solver, limit)
     path, proven = shortest_path(sequence, limit, count_switches=True)
     # Within a run of one value each deviation is monotone, so long runs keep the limit too.
     in_runs = sequence.sum_up(run_volume=float(theta))

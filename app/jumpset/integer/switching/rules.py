@@ -8,18 +8,9 @@ from itertools import combinations, product
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
-from jumpset.control.switching.schedule import cell_means, padded
-
-#: Times are compared to this share of the horizon.
-TOLERANCE = 1e-9
-
-
-@dataclass(frozen=True)
-class TimeRule:
-    """`sum(coefficients * schedule) <= bound`."""
-
-    coefficients: Floats
-    bound: float
+from jumpset.control.switching.checker import violation
+from jumpset.control.switching.rulebook import TOLERANCE, Phases, Rulebook, TimeRule
+from jumpset.control.switching.schedule import padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,25 +59,29 @@ class Rules:
         return found
 
     def violation(self, times: Sequence[Sequence[float]]) -> str | None:
-        """What these switching times break, in words. It shares no logic with the solvers."""
+        """What the checker finds that these switching times break."""
         for switch, row in enumerate(times):
-            if len(row) > self.most[switch]:
-                return f"switch {switch} switches more than {self.most[switch]} times"
-            phases = np.diff(row, prepend=0.0)
-            if (phases[1:] <= 0).any() or not all(0 <= time < self.horizon for time in row):
+            if (np.diff(row) <= 0).any() or not all(0 <= time < self.horizon for time in row):
                 return f"the times of switch {switch} do not ascend within the horizon"
-            if (phases < self.waits[switch, : len(row)] - self.slack).any():
-                return f"switch {switch} breaks a dwell time"
-        if self.total is not None and sum(map(len, times)) > self.total:
-            return f"there are more than {self.total} switchings in total"
-        schedule = padded(times, self.horizon, self.waits.shape[1])
-        if self.allowed is not None:
-            grid = np.union1d(schedule, [0.0, self.horizon])
-            for state in cell_means(schedule, grid).T.round().astype(int).tolist():
-                if tuple(state) not in self.allowed:
-                    return f"the combination {state} occurs"
-        for rule in self.time_rules:
-            slack = self.slack * np.abs(rule.coefficients).sum()
-            if np.vdot(rule.coefficients, schedule) > rule.bound + slack:
-                return "a linear constraint on the switching times is broken"
-        return None
+        schedule, none = padded(times, self.horizon), np.zeros(len(times))
+        starts = np.union1d(schedule[schedule < self.horizon], 0.0)
+        states = (schedule <= starts[:, None, None]).sum(axis=2) % 2
+        usable = [self.allowed is None or tuple(state) in self.allowed for state in states.tolist()]
+        rules = Rulebook(
+            values=states,
+            start=0.0,
+            end=self.horizon,
+            previous=none,
+            previous_for=None,
+            most=self.most.astype(float),
+            total=np.inf if self.total is None else self.total,
+            min_dwell=none,
+            min_up=none,
+            min_down=none,
+            waits=self.waits,
+            max_up=none + np.inf,
+            max_total_up=none + np.inf,
+            usable=np.array(usable),
+            time_rules=self.time_rules,
+        )
+        return violation(rules, Phases(starts, np.arange(len(starts))))

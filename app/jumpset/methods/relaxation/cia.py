@@ -12,6 +12,7 @@ from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.coarsening import coarsen
 from jumpset.control.ordering import hilbert_order
+from jumpset.control.switching.rule_keys import given_rules
 from jumpset.control.value_hull import hull_of
 from jumpset.control.values import nearest_value
 from jumpset.errors import InputError
@@ -21,7 +22,8 @@ from jumpset.integer.rounding import (
     sum_up_rounding,
     switching_cost_rounding,
 )
-from jumpset.integer.rounding.sequence import Sequence
+from jumpset.integer.rounding.sequence import Sequence, switches
+from jumpset.integer.rounding.within_rules import rounded_labels
 from jumpset.methods.method import BudgetSettings, Method, MethodSettings
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
@@ -33,6 +35,9 @@ from jumpset.methods.relaxation.relax import (
     integer_outcome,
     relaxation,
 )
+from jumpset.methods.relaxation.ruled import ruled_relaxation
+from jumpset.methods.scheduling.steps import feasible_start
+from jumpset.methods.scheduling.timeline import RuledBudget, Timeline
 from jumpset.problem import Problem, is_convex
 from jumpset.settings import AnyCase, Count, NoneByName
 
@@ -119,6 +124,17 @@ def relax_and_round(
         rounded, rounding = monitor.team.on_root(
             lambda: rounded_control(problem.cells, coefficients, values, settings, budget, seconds)
         )
+    return _concluded(problem, rounded, rounding, relaxed, settings, monitor)
+
+
+def _concluded(
+    problem: Problem,
+    rounded: Floats,
+    rounding: Rounding,
+    relaxed: Outcome,
+    settings: CiaSettings,
+    monitor: Monitor,
+) -> Outcome:
     outcome = integer_outcome(problem, rounded, relaxed)
     stop = monitor.advance({}, outcome.objective, lower_bound=outcome.lower_bound)
 
@@ -131,13 +147,48 @@ def relax_and_round(
     if not is_convex(problem):
         message += NO_BOUND
     if outcome.objective - relaxed.objective > _FAR_ABOVE * abs(relaxed.objective):
-        message += (
-            f" Rounding raised the objective from {relaxed.objective:.4g} to "
-            f"{outcome.objective:.4g}. If the control is a material, fine patterns do not act like "
-            'its mixtures: use method.name = "auto". Otherwise use smaller control cells.'
+        message += f" Rounding raised the objective from {relaxed.objective:.4g} to "
+        message += f"{outcome.objective:.4g}. " + (
+            'method.name = "auto" optimizes the objective itself within the rules.'
+            if isinstance(problem, Timeline)
+            else "If the control is a material, fine patterns do not act like its mixtures: use "
+            'method.name = "auto". Otherwise use smaller control cells.'
         )
     details = {"rounding_deviation": rounding.deviation, "rounding_optimal": rounding.optimal}
     return replace(outcome, status=status, message=message, details=outcome.details | details)
 
 
-CIA = Method(relax_and_round, BudgetSettings, CiaSettings)
+def _within_rules(
+    line: Timeline, settings: CiaSettings, start: Floats | None, monitor: Monitor
+) -> Outcome:
+    if settings.coarsening > 1 or settings.subproblem_solver in ("gurobi", "highs"):
+        key = "coarsening" if settings.coarsening > 1 else "subproblem_solver"
+        raise InputError(f"method.{key} does not go with switching rules. Leave it out.")
+    # Rules that nothing keeps are refused before any solve.
+    feasible_start(line, None)
+    start = None if start is None else line.inward(start)
+    limits = RelaxSettings(gap=settings.gap, max_iterations=settings.relaxation_iterations)
+    relaxed = monitor.stage("relax", partial(ruled_relaxation, line, limits, start))
+    task = line.rounding(relaxed.control, bottleneck=True)
+    one_step = np.diff(line.grid).max() * np.ptp(line.values) / 2
+    limit = (settings.theta or _DEFAULT_THETA) * one_step
+    with monitor.timing("subproblem"):
+        labels, proven = rounded_labels(line.rounding(relaxed.control), settings.rounding, limit)
+    rounding = Rounding(labels, task.cost(labels), switches(labels), proven)
+    outcome = _concluded(line, line.values[labels], rounding, relaxed, settings, monitor)
+    return line.reported(outcome, line.phases(outcome.control))
+
+
+def _solve(
+    problem: Problem,
+    control: RuledBudget,
+    settings: CiaSettings,
+    start: Floats | None,
+    monitor: Monitor,
+) -> Outcome:
+    if given_rules(control):
+        return _within_rules(Timeline.of(problem, control), settings, start, monitor)
+    return relax_and_round(problem, control, settings, start, monitor)
+
+
+CIA = Method(_solve, RuledBudget, CiaSettings)

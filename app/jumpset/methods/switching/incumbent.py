@@ -37,7 +37,7 @@ def with_rules(problem: Problem, control: SwitchSettings) -> tuple[SwitchedProbl
     if not isinstance(problem, SwitchedProblem):
         raise InputError(
             "This method needs switches in time, from a jumpset.Parabolic model. "
-            "For other models use method.name = slip, btr or cia."
+            'For any other model, method.name = "auto" keeps the same rules, without a bound.'
         )
     if control.allowed.tolist() != [0, 1]:
         raise InputError("A switch is off or on: set control.values = [0, 1].")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.switching.switched_problem import draw_switches
+from jumpset.control.switching.time_axis import schedule_picture
 from jumpset.integer.switching.cutting import SOLVERS, Cutting
 from jumpset.integer.switching.fixings import Fixings
 from jumpset.integer.switching.separation import Separator
@@ -93,7 +93,7 @@ def outer_approximation(
         "relaxed_objective": cutting.value - level.excess + best.constant,
         "cuts": len(cutting.bounds),
     }
-    pictures = {"Relaxed control": draw_switches(relaxed, level.grid)}
+    pictures = {"Relaxed control": schedule_picture(relaxed.T, level.grid)}
     message = _MESSAGES[status]
     return outcome(best, level.grid, status, message, len(values), bounds, details, pictures)
 

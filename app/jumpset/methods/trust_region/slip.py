@@ -1,6 +1,8 @@
 """SLIP: sequential linear integer programming in a trust region, with total variation."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -8,13 +10,17 @@ from pydantic import Field
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
+from jumpset.control.switching.rule_keys import given_rules
+from jumpset.errors import InputError
 from jumpset.integer.steps.materials import MaterialSubproblem
 from jumpset.integer.steps.subproblem import Subproblem
 from jumpset.methods.method import DesignSettings, Method
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
+from jumpset.methods.scheduling.steps import RuledSteps, feasible_start
+from jumpset.methods.scheduling.timeline import RuledDesign, Timeline
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
-from jumpset.methods.trust_region.descent import Strategy
+from jumpset.methods.trust_region.descent import Strategy, descend
 from jumpset.methods.trust_region.tabulation import StepFinder, StepSource
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, NoneByName
@@ -55,14 +61,38 @@ def slip_strategy(control: DesignSettings, settings: SlipSettings) -> Strategy:
     )
 
 
+def _within_rules(
+    line: Timeline, settings: SlipSettings, start: Floats | None, monitor: Monitor
+) -> Outcome:
+    refused = {
+        "levels": settings.levels not in ("auto", 1),
+        "subproblem_solver": settings.subproblem_solver in ("gurobi", "highs"),
+        "subproblem_time_limit": settings.subproblem_time_limit is not None,
+        "certify": settings.certify,
+    }
+    for key in filter(refused.get, refused):
+        raise InputError(f"method.{key} does not go with switching rules. Leave it out.")
+    strategy = replace(ruled_strategy(line), growth=math.inf if settings.reset_radius else _GROWTH)
+    first = feasible_start(line, None if start is None else line.inward(start))
+    outcome = descend(line, strategy, settings, first, monitor)
+    message = outcome.message.partition(" SLIP checks")[0]
+    return line.reported(replace(outcome, message=message), line.phases(outcome.control))
+
+
+def ruled_strategy(line: Timeline) -> Strategy:
+    return Strategy(line.values, partial(RuledSteps, line), line.tv_weight, line.rules.budget)
+
+
 def _solve(
     problem: Problem,
-    control: DesignSettings,
+    control: RuledDesign,
     settings: SlipSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
+    if given_rules(control):
+        return _within_rules(Timeline.of(problem, control), settings, start, monitor)
     return descend_by_levels(problem, slip_strategy(control, settings), settings, start, monitor)
 
 
-SLIP = Method(_solve, DesignSettings, SlipSettings)
+SLIP = Method(_solve, RuledDesign, SlipSettings)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
+from jumpset.control.switching.time_axis import HasFreeTimes, time_axis
 from jumpset.errors import InputError, SolveError, user_code
 
 #: The members of the optional protocols that make sense without finite elements.
@@ -27,12 +28,25 @@ class CheckedProblem:
         for name in _OPTIONAL:
             if hasattr(problem, name):
                 setattr(self, name, getattr(problem, name))
+        if isinstance(problem, HasFreeTimes):
+            self.on_grid = self._on_grid
 
     def value(self, control: Floats) -> float:
         return float(self._call("value", control, ()))
 
     def gradient(self, control: Floats) -> Floats:
         return self._call("gradient", control, control.shape)
+
+    def _on_grid(self, grid: Floats) -> "CheckedProblem":
+        with user_code("The problem's `on_grid`"):
+            problem = CheckedProblem(self._problem.on_grid(grid.copy()))
+        axis = time_axis(problem.cells) if len(problem.cells) == len(grid) - 1 else None
+        if axis is None or np.abs(axis[0] - grid).max() > 1e-8 * np.ptp(grid):
+            raise InputError(
+                "The problem's `on_grid(grid)` must give a problem that has one cell between each "
+                "two points of `grid`."
+            )
+        return problem
 
     def _call(self, name: str, control: Floats, shape: tuple[int, ...]) -> Floats:
         # Copies both ways: the user may write into the argument, or reuse the answer's memory.

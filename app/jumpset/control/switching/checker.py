@@ -1,0 +1,77 @@
+"""The check that every schedule passes before it is returned. It shares no logic with a solver."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.switching.rulebook import Phases, Rulebook
+
+
+def violation(rules: Rulebook, phases: Phases) -> str | None:
+    """The first rule that `phases` break, in words."""
+    return next(_violations(rules, phases), None)
+
+
+def _violations(rules: Rulebook, phases: Phases) -> Iterator[str]:
+    starts, labels = phases.starts, phases.labels
+    ends = np.append(starts[1:], rules.end)
+    if starts[0] != rules.start or not (starts < ends).all():
+        yield "the times do not ascend within the horizon"
+    rows = rules.values[labels]
+    times = []
+    for switch, levels in enumerate(rows.T):
+        changed = levels != np.append(rules.previous[switch], levels[:-1])
+        times.append(starts[changed])
+        yield from _of_one_switch(rules, switch, starts[changed], levels[changed])
+        if (ends - starts)[levels != 0].sum() > rules.max_total_up[switch] + rules.slack:
+            yield f"switch {switch} is on for longer than max_total_up"
+    if sum(map(len, times)) > rules.total:
+        yield f"there are more than {rules.total:g} switchings in total"
+
+    for row in rows[~rules.usable[labels]]:
+        yield f"the combination {row.tolist()} occurs"
+    for window in rules.windows:
+        inside = np.minimum(ends, window.end) - np.maximum(starts, window.start) > rules.slack
+        if not window.allowed[labels[inside]].all():
+            yield f"a value occurs that the window from {window.start:g} to {window.end:g} forbids"
+    if rules.transitions is not None:
+        for first, second in pairwise([rules.previous_label, *labels]):
+            if first not in (None, second) and not rules.transitions[first, second]:
+                yield f"{rules.values[first].tolist()} passes to {rules.values[second].tolist()}"
+    for rule in rules.time_rules:
+        total = sum(
+            factor * (own[number] if number < len(own) else rules.end)
+            for factors, own in zip(rule.coefficients, times, strict=True)
+            for number, factor in enumerate(factors)
+        )
+        if total > rule.bound + rules.slack * np.abs(rule.coefficients).sum():
+            yield "a linear constraint on the switching times is broken"
+    if rules.budget is not None:
+        means = (ends - starts) @ rows / rules.horizon
+        if rules.budget.excess(means).any():
+            yield f"the mean {means.tolist()} breaks the budget"
+
+
+def _of_one_switch(rules: Rulebook, switch: int, times: Floats, levels: Floats) -> Iterator[str]:
+    if len(times) > rules.most[switch]:
+        yield f"switch {switch} switches more than {rules.most[switch]:g} times"
+    age = None if rules.previous_for is None else rules.previous_for[switch]
+    long_ago = -np.inf if age is None else rules.start - age
+    waits = rules.waits[switch, : len(times)]
+    too_soon = np.diff(times, prepend=long_ago) < rules.min_dwell[switch] - rules.slack
+    too_early = np.diff(times, prepend=rules.start)[: len(waits)] < waits - rules.slack
+
+    on = np.append(rules.previous[switch], levels) != 0
+    flips = times[on[1:] != on[:-1]]
+    # The stretches between the flips are on and off in turn. The horizon cuts the last one short.
+    was_on = (np.arange(len(flips) + 1) % 2 == 0) == on[0]
+    least = np.where(was_on[:-1], rules.min_up[switch], rules.min_down[switch])
+    too_short = np.diff(flips, prepend=long_ago) < least - rules.slack
+    if too_soon.any() or too_early.any() or too_short.any():
+        yield f"switch {switch} breaks a dwell time"
+    borders = np.r_[rules.start - (age or 0.0), flips, rules.end]
+    lengths = np.diff(borders)[was_on & (borders[1:] > rules.start)]
+    if (lengths > rules.max_up[switch] + rules.slack).any():
+        yield f"switch {switch} stays on for longer than max_up"

@@ -1,0 +1,300 @@
+"""`auto` within switching rules: a search over sequences of phases, with optimized times.
+
+Roundings of the relaxation are the first schedules. Each round then changes one of the best or
+rounds anew, and moves the switching times to a local minimum.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from jumpset.arrays import Floats
+from jumpset.control.switching.rulebook import Phases
+from jumpset.errors import SolveError
+from jumpset.integer.scheduling.labelling import checked_labels
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.methods.outcome import Outcome, with_bound
+from jumpset.methods.relaxation.relax import NO_BOUND, RelaxSettings
+from jumpset.methods.relaxation.ruled import ruled_relaxation
+from jumpset.methods.scheduling.moves import Moves
+from jumpset.methods.scheduling.scoring import Scorer, Spent
+from jumpset.methods.scheduling.steps import feasible_start
+from jumpset.methods.scheduling.timeline import Timeline
+from jumpset.methods.trust_region.descent import TrustRegionSettings, descend
+from jumpset.methods.trust_region.slip import ruled_strategy
+from jumpset.problem import state_dofs
+
+#: Evaluations: the fewest that are allowed, the most for a PDE, and the most for any problem.
+_FEWEST, _MOST_FOR_A_PDE, _MOST = 140, 500, 2000
+#: A PDE may have this many unknowns solved for, and any other problem this many seconds.
+_UNKNOWNS, _SECONDS = 20_000_000, 60.0
+_RELAXING_SHARE, _POLISHING_SHARE = 0.2, 0.25
+_RELAXING_ITERATIONS = 100
+#: With more switchings, trust-region steps take the place of the dense optimization of times.
+_MOST_EVENTS = 120
+_POOL, _PATIENCE = 12, 120
+_MESSAGE = "This is the best schedule that a search within the rules found. Better ones may exist."
+
+
+@dataclass(frozen=True)
+class _Minimum:
+    """Locally best times, by the objective of the blurred control."""
+
+    phases: Phases
+    objective: float
+
+
+def best_schedule(line: Timeline, start: Floats | None, monitor: Monitor) -> Outcome:
+    start = None if start is None else line.inward(start)
+    first, allowance = feasible_start(line, start), _allowance(line)
+    iterations = min(_RELAXING_ITERATIONS, int(_RELAXING_SHARE * allowance))
+    hurried = False
+
+    def search(relaxed: Outcome, monitor: Monitor) -> Outcome:
+        return _Search(line, relaxed, first, start is not None, monitor).run(allowance)
+
+    def hurry(relaxed: Outcome, monitor: Monitor) -> Outcome:
+        nonlocal hurried
+        hurried = True
+        return search(relaxed, monitor)
+
+    relax = partial(ruled_relaxation, line, RelaxSettings(max_iterations=iterations), start)
+    outcome = monitor.prepare("relax", relax, hurry)
+    return (
+        outcome
+        if hurried
+        else search(outcome, replace(monitor, path=f"{monitor.path}/schedules".lstrip("/")))
+    )
+
+
+def _allowance(line: Timeline) -> int:
+    if unknowns := state_dofs(line.problem) * len(line.cells):
+        return int(np.clip(_UNKNOWNS / unknowns, _FEWEST, _MOST_FOR_A_PDE))
+    return _MOST
+
+
+class _Search:
+    def __init__(
+        self, line: Timeline, relaxed: Outcome, first: Floats, given: bool, monitor: Monitor
+    ) -> None:
+        self.line, self.relaxed, self.monitor = line, relaxed, monitor
+        self.start = line.phases(first) if given else None
+        self.pool: list[_Minimum] = []
+        self.round = self.last_gain = 0
+        with monitor.timing("subproblem"):
+            labels = checked_labels(line.rounding(relaxed.control, weights=1.0))[0]
+        self.rounded = Phases.of(line.grid, labels)
+        if (stored := monitor.restored()) is not None:
+            self._restore(stored)
+            return
+        options = [line.values[labels], first]
+        trackings = [line.value(control) for control in options]
+        penalties = [line.penalty(line.phases(control)) for control in options]
+        best = int(np.argmin(np.add(trackings, penalties)))
+        self.scorer = Scorer(line, monitor, line.phases(options[best]), trackings[best], 2)
+        self.rounded_objective = trackings[0] + penalties[0]
+
+    def run(self, allowance: int) -> Outcome:
+        scorer, monitor = self.scorer, self.monitor
+        allowance -= self.relaxed.iterations
+        scorer.allowance = (1 - _POLISHING_SHARE) * allowance
+        status = monitor.stop_reason()
+        while not status and not self._is_done():
+            with suppress(Spent, SolveError):
+                self._explore()
+            # A round that was cut short is not kept, so a resumed run does it again in full.
+            status = monitor.stop_reason() or self._record()
+        scorer.allowance = min(allowance, scorer.evaluations * (1 + _POLISHING_SHARE) + _FEWEST)
+        with suppress(Spent):
+            if not status:
+                self._finish()
+        return self._outcome(monitor.stop_reason() or "completed")
+
+    def _is_done(self) -> bool:
+        scorer = self.scorer
+        slow = not state_dofs(self.line.problem) and scorer.evaluations > _FEWEST
+        if slow and scorer.seconds() > _SECONDS:
+            return True
+        # No schedule can be expected below the relaxation's own linear model.
+        floor = self.relaxed.objective - self.relaxed.details["criticality"]
+        return (
+            scorer.evaluations >= scorer.allowance
+            or self.round - self.last_gain >= _PATIENCE
+            or abs(scorer.objective - floor) <= 1e-9 * abs(self.rounded_objective)
+            or len(scorer.timing(self.rounded).events.times) > _MOST_EVENTS
+        )
+
+    def _explore(self) -> None:
+        random = np.random.default_rng(self.round)
+        seeds = self._seeds() if self.round == 0 else []
+        if self.round == 0:
+            for phases in seeds:
+                self._descend(phases)
+            return
+        if (self.round > 1 and random.random() < 0.25) or not self.pool:
+            phases = self._rounded_anew(random)
+        else:
+            rank = (random.geometric(0.4) - 1) % len(self.pool) if self.round > 1 else 0
+            phases = self._changed(self.pool[rank].phases, random)
+        if phases is not None:
+            self._descend(phases)
+
+    def _seeds(self) -> list[Phases]:
+        """Roundings that follow the integrals, and the relaxed control itself; the best first."""
+        scorer, control = self.scorer, self.relaxed.control
+        rows, values = control.reshape(len(control), -1), self.line.rules.values
+        distances = np.square(values).sum(axis=1) - 2 * rows @ values.T
+        costs = (distances - distances.min(axis=1, keepdims=True)) * self.line.cells.volumes[
+            :, None
+        ]
+        others = [scorer.rounded(control, costs=costs), scorer.rounded(control, bottleneck=True)]
+        seeds = {
+            phases.on(self.line.grid).tobytes(): phases
+            for phases in (self.rounded, *others, self.start)
+            if phases is not None
+        }
+        return sorted(seeds.values(), key=scorer.score)
+
+    def _rounded_anew(self, random: np.random.Generator) -> Phases | None:
+        """A rounding that cares for some times more than for others, and starts out of balance."""
+        line, control = self.line, self.relaxed.control.copy()
+        knots = np.linspace(line.grid[0], line.grid[-1], 6)
+        weights = np.exp(np.interp(line.cells.centers[:, 0], knots, 2.5 * random.normal(size=6)))
+        control *= random.uniform(0.7, 1.3, control.shape[1:])
+        # A price on each switching gives sequences that leave some of the allowed ones unused.
+        scale = line.rounding(control, weights=weights).cost(self.rounded.on(line.grid))
+        price = scale * 10 ** random.uniform(-3, 0) * (random.random() < 0.5)
+        return self.scorer.rounded(control, weights=weights, prices=price)
+
+    def _changed(self, phases: Phases, random: np.random.Generator) -> Phases | None:
+        scorer, line = self.scorer, self.line
+        timing = scorer.timing(phases)
+        control = timing.blurred(timing.events.times)[0]
+        scorer.value(control)
+        density = line.gradient(control).reshape(len(control), -1) / line.cells.volumes[:, None]
+        moves = Moves(line.rules, scorer.tracks, line.grid, random)
+        for attempt in range(8):
+            greed = 1.0 if self.round == 1 and attempt == 0 else 0.35
+            timing = scorer.timing(moves.changed(phases, density, greed))
+            if (times := timing.projected(timing.events.times)) is not None:
+                return timing.events.phases(times)
+        return scorer.rounded(timing.blurred(timing.events.times)[0], weights=1.0)
+
+    def _descend(self, phases: Phases) -> None:
+        scorer, line = self.scorer, self.line
+        timing = scorer.timing(phases)
+        events, penalty = timing.events, line.penalty(phases)
+        if len(events.times) > _MOST_EVENTS or self._is_known(phases):
+            return
+        record = self.pool[0].objective if self.pool else math.inf
+        # The evaluations that are left must do for the schedule that this ends with.
+        limit, scorer.allowance = scorer.allowance, math.inf
+
+        def enough(times: Floats, values: list[float]) -> bool:
+            if scorer.evaluations >= limit or self._is_known(events.phases(times)):
+                return True
+            if len(values) < 5:
+                return False
+            gain, behind = values[-5] - values[-1], values[-1] + penalty - record
+            above = abs(values[-1] - self.relaxed.objective)
+            return gain <= max(1e-3 * above, 1e-7 * abs(values[-1]), 0.15 * behind)
+
+        try:
+            stride = line.rules.horizon / (8 * len(events.times) + 32)
+            times, value = timing.minimize(
+                events.times,
+                lambda times: scorer.value(timing.blurred(times)[0]),
+                timing.slopes,
+                enough,
+                stride,
+            )
+            phases = events.phases(times)
+            found = _Minimum(phases, value + line.penalty(phases))
+            if found.objective < record - 1e-6 * abs(found.objective):
+                self.last_gain = self.round
+            if found.objective < record and (placed := scorer.placed(phases)) is not None:
+                scorer.score(placed)
+        finally:
+            scorer.allowance = limit
+        pool: list[_Minimum] = []
+        for minimum in sorted([*self.pool, found], key=lambda minimum: minimum.objective):
+            if math.isfinite(minimum.objective) and not self._is_known(minimum.phases, pool):
+                pool.append(minimum)
+        self.pool = pool[:_POOL]
+
+    def _is_known(self, phases: Phases, pool: list[_Minimum] | None = None) -> bool:
+        near = 0.1 * self.line.rules.horizon / (len(phases.labels) + 8)
+        return any(
+            np.array_equal(phases.labels, known.phases.labels)
+            and np.abs(phases.starts - known.phases.starts).max() < near
+            for known in (self.pool if pool is None else pool)
+        )
+
+    def _finish(self) -> None:
+        scorer, line = self.scorer, self.line
+        if len(scorer.timing(self.rounded).events.times) > _MOST_EVENTS:
+            strategy = ruled_strategy(line)
+            settings = TrustRegionSettings(max_iterations=int(scorer.allowance) // 4)
+            work = partial(
+                descend, line, strategy, settings, line.values[scorer.best.on(line.grid)]
+            )
+            outcome = self.monitor.stage("slip", work)
+            scorer.best, scorer.tracking = line.phases(outcome.control), outcome.tracking
+            scorer.evaluations += outcome.details["evaluations"]
+            return
+        scorer.polish(scorer.best)
+        # The blurred objective may have misjudged the runners-up.
+        placed = [scorer.placed(minimum.phases) for minimum in self.pool[1:]]
+        for phases in sorted(filter(None, placed), key=scorer.score)[: 1 if scorer.free else 4]:
+            scorer.polish(phases)
+
+    def _record(self) -> str | None:
+        self.round += 1
+        scorer, everything = self.scorer, [self.scorer.best, *(one.phases for one in self.pool)]
+        state = {
+            "starts": np.concatenate([phases.starts for phases in everything]),
+            "labels": np.concatenate([phases.labels for phases in everything]),
+            "sizes": [len(phases.labels) for phases in everything],
+            "objectives": [one.objective for one in self.pool],
+            "figures": [scorer.tracking, self.rounded_objective],
+            "counts": [self.round, self.last_gain, scorer.evaluations],
+        }
+        return self.monitor.advance(state, scorer.objective, evaluations=scorer.evaluations)
+
+    def _restore(self, stored: State) -> None:
+        cuts = np.cumsum(stored["sizes"])[:-1]
+        best, *others = map(
+            Phases, np.split(stored["starts"], cuts), np.split(stored["labels"], cuts)
+        )
+        self.pool = list(map(_Minimum, others, stored["objectives"]))
+        self.round, self.last_gain, evaluations = stored["counts"]
+        tracking, self.rounded_objective = stored["figures"]
+        self.scorer = Scorer(self.line, self.monitor, best, tracking, evaluations)
+
+    def _outcome(self, status: str) -> Outcome:
+        scorer, relaxed = self.scorer, self.relaxed
+        details = {
+            "route": "schedules",
+            "relaxed_objective": relaxed.objective,
+            "rounded_objective": self.rounded_objective,
+            "evaluations": scorer.evaluations,
+        }
+        details |= {
+            key: relaxed.details[key] for key in relaxed.details.keys() & {"withdrawn_bound"}
+        }
+        message = STOP_MESSAGES.get(status, _MESSAGE) + ("" if self.line.convex else NO_BOUND)
+        outcome = Outcome(
+            relaxed.control,
+            status,
+            message,
+            scorer.objective,
+            scorer.tracking,
+            self.round,
+            details=details,
+        )
+        # The relaxation's bound does not cover switchings between the points of its grid.
+        bounded = with_bound(outcome, None if scorer.free else relaxed.lower_bound)
+        return self.line.reported(bounded, scorer.best)
