@@ -12,8 +12,9 @@ from jumpset.errors import InputError, suggestion
 from jumpset.fem.assembly.elements import Space, collapsed
 from jumpset.fem.assembly.interpolation import call_at_points, interpolate
 from jumpset.fem.meshes.mesh import Mesh, boundary_facets
+from jumpset.fem.points.measure import Points, vertices_at
 
-#: A boundary's name or number, or a test of points, for each value.
+#: A boundary's name or number, a test of points, or `Points`, for each value.
 type Dirichlet = Mapping[Any, Any]
 
 #: Sets a function to a value, which the text names.
@@ -32,9 +33,7 @@ def dirichlet_conditions(
     return [
         condition
         for where, value in dirichlet.items()
-        for condition in _conditions(
-            space, np.asarray(_facets(mesh, where), np.int32), where, value, fill
-        )
+        for condition in _conditions(space, _entities(mesh, where), where, value, fill)
     ]
 
 
@@ -61,11 +60,17 @@ def fixed_dofs(conditions: list[dolfinx.fem.DirichletBC]) -> Indices:
     return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *owned]))
 
 
+def _entities(mesh: Mesh, where: Any) -> Indices:
+    """Vertices for `Points`, and else facets."""
+    found = vertices_at(mesh, where) if isinstance(where, Points) else _facets(mesh, where)
+    return np.asarray(found, np.int32)
+
+
 def _facets(mesh: Mesh, where: str | int | Callable[[Floats], Any]) -> Indices:
     if isinstance(where, ufl.core.expr.Expr | tuple):
         raise InputError(
-            "A key of `dirichlet` is one boundary's name or number, or a test of points such as "
-            f"lambda x: x[0] < 1e-9. It cannot be {where}."
+            "A key of `dirichlet` is one boundary's name or number, a test of points such as "
+            f"lambda x: x[0] < 1e-9, or jumpset.Points(mesh, coordinates). It cannot be {where}."
         )
     if not callable(where):
         return boundary_facets(mesh, where)
@@ -83,13 +88,14 @@ def _facets(mesh: Mesh, where: str | int | Callable[[Floats], Any]) -> Indices:
     if mesh.comm.allreduce(len(facets)) == 0:
         raise InputError(
             f"{_KEY} holds on no boundary facet. It must hold at all vertices of one, so it cannot "
-            "fix a single point. For facets inside the domain, name a group."
+            "fix a single point: jumpset.Points(mesh, coordinates) is the key for that. For facets "
+            "inside the domain, name a group."
         )
     return facets
 
 
 def _conditions(
-    space: Space, facets: Indices, where: Any, value: Any, fill: Fill
+    space: Space, entities: Indices, where: Any, value: Any, fill: Fill
 ) -> Iterator[dolfinx.fem.DirichletBC]:
     element, is_list = space.ufl_element(), isinstance(value, list | tuple)
     if element.is_mixed and not (is_list and len(value) == space.num_sub_spaces):
@@ -110,9 +116,11 @@ def _conditions(
             )
         for index, part in enumerate(value):
             if part is not None:
-                yield from _conditions(space.sub(index), facets, where, part, fill)
+                yield from _conditions(space.sub(index), entities, where, part, fill)
         return
-    dim = space.mesh.topology.dim - 1
+    dim = 0 if isinstance(where, Points) else space.mesh.topology.dim - 1
+    if isinstance(where, Points) and not any(element.entity_closure_dofs[dim]):
+        raise InputError(f"{_value_on(where)} is for a field that has no unknowns at vertices.")
     if not any(element.entity_closure_dofs[dim]):
         raise InputError(
             f"{_value_on(where)} is for a discontinuous field, which has no unknowns on the "
@@ -121,11 +129,13 @@ def _conditions(
     data = dolfinx.fem.Function(collapsed(space)[0])
     fill(data, value, _value_on(where))
     if space.component():
-        dofs = dolfinx.fem.locate_dofs_topological((space, data.function_space), dim, facets)
+        dofs = dolfinx.fem.locate_dofs_topological((space, data.function_space), dim, entities)
         yield dolfinx.fem.dirichletbc(data, dofs, space)
     else:
-        yield dolfinx.fem.dirichletbc(data, dolfinx.fem.locate_dofs_topological(space, dim, facets))
+        dofs = dolfinx.fem.locate_dofs_topological(space, dim, entities)
+        yield dolfinx.fem.dirichletbc(data, dofs)
 
 
 def _value_on(where: Any) -> str:
-    return f"The Dirichlet value on {'a test of points' if callable(where) else repr(where)}"
+    is_test = callable(where) and not isinstance(where, Points)
+    return f"The Dirichlet value on {'a test of points' if is_test else repr(where)}"

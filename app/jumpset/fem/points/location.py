@@ -96,13 +96,17 @@ def _nearest(mesh: Mesh, cells: Indices, points: Floats) -> tuple[Floats, Floats
     """Like `_nearest_on`, for the best of the cell, its facets, its edges and its vertices."""
     parts = [part for level in basix.topology(mesh.basix_cell()) for part in level]
     found = [_nearest_on(mesh, part, cells, points) for part in parts]
+    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        # In a strongly bent cell, the steps from the middle may end on the wrong side.
+        starts = geometry.lagrange(mesh.basix_cell(), 2).points
+        found += [_nearest_on(mesh, parts[-1], cells, points, start) for start in starts]
     reference, distances = (np.array(column) for column in zip(*found, strict=True))
     best = distances.argmin(axis=0), np.arange(len(cells))
     return reference[best], distances[best]
 
 
 def _nearest_on(
-    mesh: Mesh, vertices: list[int], cells: Indices, points: Floats
+    mesh: Mesh, vertices: list[int], cells: Indices, points: Floats, start: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Reference coordinates on the part of each cell with these `vertices`, and the distances.
 
@@ -122,6 +126,8 @@ def _nearest_on(
         return np.einsum("dqn,qng->dqg", table, nodes[rows])
 
     inner = np.full((len(cells), dim), 1 / (dim + 1) if is_simplex else 0.5)
+    if start is not None:
+        inner += 0.9 * (start - inner)
     moving = everything = np.arange(len(cells))
     for _ in range(_MOST_STEPS if dim else 0):
         table = mapped(inner, moving)
