@@ -54,12 +54,21 @@ def collapsed(field: Space) -> tuple[Space, Indices]:
     if not field.component():
         layout = field.dofmap.index_map
         return field, np.arange((layout.size_local + layout.num_ghosts) * field.dofmap.bs)
-    space, places = field.collapse()
-    return space, np.asarray(places[0])
+    # DOLFINx's `collapse` joins the wrong unknowns for cubic vectors on tetrahedra.
+    space = dolfinx.fem.functionspace(field.mesh, field.ufl_element())
+    own = _unknowns_by_cell(space)
+    places = np.empty(own.max(initial=-1) + 1, dtype=np.int32)
+    places[own] = _unknowns_by_cell(field)
+    return space, places
 
 
 def owned_unknowns(space: Space) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def _unknowns_by_cell(space: Space) -> Indices:
+    block = space.dofmap.bs
+    return (block * space.dofmap.list[..., None] + np.arange(block)).ravel()
 
 
 def _checked(mesh: dolfinx.mesh.Mesh, given: Any) -> Element:
