@@ -9,7 +9,7 @@ import jumpset.fem  # Loads MPI, which DOLFINx needs first.
 # isort: split
 import dolfinx
 import ufl
-from ufl import div, dx, grad, inner, pi, sin
+from ufl import cos, div, dx, grad, inner, pi, sin
 
 
 def _bump(mesh):
@@ -69,3 +69,36 @@ def rough_data(mesh):
         dirichlet={"boundary": 0.0},
     )
     return model, 2 * 0.5**dim
+
+
+def stokes(mesh, inertia=0.0):
+    """A Taylor-Hood flow in a closed box, and J = ½ ∫ |u|² + ½ ∫ (p + 1)² with ∫ p = 0."""
+    dim, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
+    a, b = pi * x[0], pi * x[1]
+    flow = ufl.as_vector([sin(a) * cos(b), -cos(a) * sin(b), 0][:dim])
+    # The flow's own inertia is a gradient, so a shear is added.
+    flow += ufl.as_vector([ufl.exp(x[1]), 0, 0][:dim])
+    pressure = cos(a) * cos(b)
+    force = grad(pressure) - div(grad(flow))
+    if inertia:
+        force += inertia * grad(flow) * flow
+
+    def residual(y, w, v):
+        (u, p), (z, q) = ufl.split(y), ufl.split(v)
+        terms = inner(grad(u), grad(z)) - p * div(z) - q * div(u) - w * inner(force, z)
+        return (terms + inertia * inner(grad(u) * u, z) if inertia else terms) * dx
+
+    def objective(y, w):
+        u, p = ufl.split(y)
+        return 0.5 * (inner(u, u) + (p + 1) ** 2) * dx
+
+    element = {"u": ("Lagrange", 2, (dim,)), "p": ("Lagrange", 1)}
+    model = jumpset.Stationary(
+        mesh, residual, objective, {"boundary": {"u": flow}}, element=element
+    )
+    crossed = -4 * (math.e + 1) / (math.pi * (1 + math.pi**2))
+    return model, 0.5 * (0.5 + (math.e**2 - 1) / 2 + crossed + 1.25)
+
+
+def navier_stokes(mesh):
+    return stokes(mesh, inertia=20.0)

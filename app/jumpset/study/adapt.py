@@ -7,7 +7,7 @@ from typing import Any
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
-from jumpset.errors import InputError
+from jumpset.errors import InputError, SolveError
 from jumpset.fem.controls.control_mesh import control_projection
 from jumpset.fem.estimates.dwr import (
     Estimate,
@@ -16,7 +16,7 @@ from jumpset.fem.estimates.dwr import (
     free_memory,
     varies_with_mesh,
 )
-from jumpset.fem.estimates.elements import richer_element, state_element
+from jumpset.fem.estimates.elements import richer_element
 from jumpset.fem.estimates.localization import in_proportion
 from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
 from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
@@ -83,14 +83,18 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
                 gains = promised_decrease(
                     problem, level.labels, outcome.control, values, task.tv_weight
                 )
+            failure = None
             if _is_within_tolerance(estimate, gains, settings):
-                estimate = _checked(problem, outcome.control, build, estimate, settings)
+                try:
+                    estimate = _checked(problem, outcome.control, build, estimate, settings)
+                except SolveError as error:
+                    monitor.note(f"The check on a finer mesh failed. {error}")
+                    failure = "unconfirmed"
             row = _row(problem, outcome, estimate, gains)
             record = record.with_row(index, row)
             figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
-            step = monitor.advance(record.state, outcome.objective, **figures) or _refinement(
-                level, problem.model, estimate, gains, index, settings
-            )
+            stop = monitor.advance(record.state, outcome.objective, **figures) or failure
+            step = stop or _refinement(level, problem.model, estimate, gains, index, settings)
             if isinstance(step, str):
                 last = ended(outcome, step, row["error_estimate"], left_out(level, gains))
                 return finish(last, problem, level, record.rows, pictures)
@@ -156,7 +160,7 @@ def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMes
             'hanging nodes. Use triangles or tetrahedra, or set adapt.strategy = "uniform".'
         )
     # An element that cannot be enriched is refused before the first optimization.
-    richer_element(state_element(model))
+    richer_element(model.finite_element)
     if (unknowns := _unknowns(model, model.mesh)) > settings.max_dofs:
         raise InputError(
             f"The first mesh has {unknowns:,} state unknowns, more than adapt.max_dofs = "
@@ -165,7 +169,7 @@ def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMes
 
 
 def _unknowns(model: Stationary, mesh: Mesh, halved: bool = False) -> int:
-    return count_unknowns(mesh, state_element(model), halved)
+    return count_unknowns(mesh, model.finite_element, halved)
 
 
 def _row(

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _ENDINGS = {
     "tolerance_met": "The estimated error in the objective is within adapt.tolerance, "
     "and a solve on a uniformly finer mesh confirms it.",
+    "unconfirmed": "The estimated error in the objective is within adapt.tolerance, "
+    "but the solve on a uniformly finer mesh that should confirm it failed.",
     "max_dofs": "Further refinement would exceed adapt.max_dofs.",
     "max_levels": "adapt.max_levels was reached.",
     "nothing_to_refine": "The estimate finds no error that refinement could reduce.",

@@ -5,24 +5,14 @@ import pytest
 from scipy.integrate import quad
 
 import jumpset
+from helpers.estimates import error_and_estimate
 from helpers.meshes import make
-from jumpset.fem.discretization import discretize
-from jumpset.fem.estimates.dwr import estimate_error, varies_with_mesh
 from jumpset.fem.meshes import geometry
-from jumpset.mesh_settings import ControlMeshSettings
-from jumpset.settings import SolverSettings
 
 # isort: split
 import ufl
 from dolfinx.fem import Constant, Function, functionspace
 from ufl import conditional, dot, ds, dx, grad, inner
-
-
-def error_and_estimate(describe, exact, mesh):
-    problem = discretize(describe(mesh), np.arange(2.0), ControlMeshSettings(), SolverSettings())
-    control = np.ones(len(problem.cells))
-    varies = varies_with_mesh(problem.model, problem.projection, describe)
-    return exact - problem.value(control), estimate_error(problem, control, describe, varies)
 
 
 def adapted(describe, mesh, **settings):
@@ -217,3 +207,13 @@ def test_a_penalty_with_and_without_nitsches_terms(consistent):
 
     error, estimate = error_and_estimate(describe, (np.e - 1) ** 2, make(cells=12))
     assert estimate.correction == pytest.approx(error, rel=0.02)
+
+
+def test_a_check_that_fails_keeps_the_result_without_the_claim(monkeypatch):
+    def fail(*arguments):
+        raise jumpset.SolveError("No solution.")
+
+    monkeypatch.setattr("jumpset.study.adapt.checked_correction", fail)
+    result = adapted(upwinded(ufl.CellDiameter)[0], make(shape="interval", cells=16), tolerance=1)
+    assert result.status == "unconfirmed"
+    assert len(result.control) == 16

@@ -12,6 +12,8 @@ subdivision that follows the jumps, and the formula is applied there.
 """
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import dolfinx
@@ -21,10 +23,10 @@ from petsc4py import PETSc
 
 from jumpset.arrays import Floats
 from jumpset.errors import SolveError
+from jumpset.fem.assembly.dirichlet import fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.cell_size import cost_of_cell_size
-from jumpset.fem.estimates.elements import state_element
 from jumpset.fem.estimates.enrichment import Enrichment
 from jumpset.fem.estimates.fitting import following_jumps
 from jumpset.fem.estimates.localization import by_cell, in_proportion, spread, total
@@ -56,6 +58,8 @@ def estimate_error(
     """`describe(mesh)` is the model on another mesh. `varies` is what `varies_with_mesh` says."""
     mesh = problem.model.mesh
     with problem.timing():
+        problem.solve_adjoint(control)
+    with problem.timing(), _blaming_the_estimate():
         indicators, computed = _resolved_indicators(problem, control, describe, _terms(problem))
         if varies:
             finer, _ = _resolved_indicators(problem, control, describe, _halved(problem, describe))
@@ -71,7 +75,7 @@ def estimate_error(
 
 def varies_with_mesh(model: Stationary, projection: Projection, describe: Describe) -> bool:
     """Whether the model is another on a finer mesh, in ways that its UFL does not show."""
-    state = dolfinx.fem.Function(dolfinx.fem.functionspace(model.mesh, state_element(model)))
+    state = dolfinx.fem.Function(dolfinx.fem.functionspace(model.mesh, model.finite_element))
     own = ModelTerms(model, state, dolfinx.fem.Function(projection.space))
     finer = own.on(describe(refine(model.mesh, stay=True)))
     is_same = own.has_the_data_of(finer) & own.has_the_numbers_of(finer)
@@ -101,6 +105,16 @@ def free_memory(mesh: Mesh) -> None:
     if mesh.topology.index_map(mesh.topology.dim).size_global > _FEW_CELLS:
         gc.collect()
         PETSc.garbage_cleanup(mesh.comm)
+
+
+@contextmanager
+def _blaming_the_estimate() -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(
+            f"The error estimate failed in its richer space, though the model was solved. {error}"
+        ) from error
 
 
 def _terms(problem: StationaryProblem) -> ModelTerms:
@@ -142,13 +156,14 @@ def _shares_of_change(subdivision: Subdivision, fine: StationaryProblem) -> Floa
         return ufl.replace(form, {problem.equation.state: at})
 
     on_fine = by_cell(mesh, lagrangian(fine, state, equation.adjoint))
-    data_error = (equation.state.x.array - state.x.array)[equation.fixed]
+    given = np.setdiff1d(equation.fixed, fixed_dofs(equation.gauge.pins))
+    data_error = (equation.state.x.array - state.x.array)[given]
     if mesh.comm.allreduce(int(data_error.any())):
         slope = ufl.derivative(lagrangian(fine, equation.state, equation.adjoint), equation.state)
         by_node = dolfinx.fem.Function(equation.space)
-        flux = assemble_into(by_node.x.petsc_vec, compile_form(slope, mesh))[equation.fixed]
+        flux = assemble_into(by_node.x.petsc_vec, compile_form(slope, mesh))[given]
         by_node.x.array[:] = 0.0
-        by_node.x.array[equation.fixed] = flux * data_error
+        by_node.x.array[given] = flux * data_error
         on_fine += spread(mesh, by_node)
     on_coarse = by_cell(coarse.model.mesh, lagrangian(coarse, coarse.equation.state, restricted))
     return subdivision.by_parent(on_fine) - on_coarse
@@ -175,7 +190,7 @@ def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:
     for condition in rich.bcs:
         condition.set(state)
     rich.state.x.scatter_forward()
-    data_error = (state - discrete_state)[rich.fixed]
+    data_error = (state - discrete_state)[rich.given]
     has_data_error = mesh.comm.allreduce(int(data_error.any())) > 0
     rich.linearize()
     rich.correct(rich.state, -(rich.residual() if has_data_error else residual))
@@ -196,5 +211,5 @@ def _weighted_residuals(problem: StationaryProblem, rich: Enrichment) -> Floats:
     on_fine.x.petsc_vec.axpy(-1.0, rich.adjoint.x.petsc_vec)
     on_fine.x.petsc_vec.pointwiseMult(on_fine.x.petsc_vec, residual)
     if has_data_error:
-        on_fine.x.array[rich.fixed] += rich.dual_residual().array[rich.fixed] * data_error
+        on_fine.x.array[rich.given] += rich.dual_residual().array[rich.given] * data_error
     return spread(mesh, on_fine) + spread(mesh, on_coarse)

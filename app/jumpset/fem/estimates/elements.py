@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import basix
 import basix.ufl
@@ -12,11 +11,8 @@ import ufl
 from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, eye_array, kron
 
-from jumpset.arrays import Indices
 from jumpset.errors import InputError
-from jumpset.fem.stationary.description import Stationary
-
-type Space = dolfinx.fem.FunctionSpace
+from jumpset.fem.assembly.elements import Element, Space, collapsed, fields
 
 _FAMILY = basix.ElementFamily
 #: Families whose spaces grow with the degree, each holding the one before.
@@ -26,17 +22,10 @@ _NESTED = {
 }
 
 
-def state_element(model: Stationary) -> Any:
-    cell = model.mesh.basix_cell()
-    return basix.ufl.element("Lagrange", cell, model.degree, shape=model.shape or None)
-
-
-def richer_element(element: Any) -> Any:
+def richer_element(element: Element) -> Element:
     """An element of higher order whose space holds that of `element`."""
     if element.is_mixed:
         return basix.ufl.mixed_element([richer_element(part) for part in element.sub_elements])
-    if element.is_real:
-        return element
     if element.sub_elements:
         inner, symmetry = richer_element(element.sub_elements[0]), element.is_symmetric or None
         return basix.ufl.blocked_element(inner, element.reference_value_shape, symmetry)
@@ -59,11 +48,11 @@ def richer_element(element: Any) -> Any:
     )
 
 
-def fields[T: (Space, dolfinx.fem.Function)](whole: T) -> Iterator[T]:
-    """The parts of a space or a function that are not mixed themselves."""
-    if (element := whole.ufl_element()).is_mixed:
-        for index in range(element.num_sub_elements):
-            yield from fields(whole.sub(index))
+def field_functions(whole: dolfinx.fem.Function) -> Iterator[dolfinx.fem.Function]:
+    """Views of the fields of a function, in the order of `fields`."""
+    if whole.ufl_element().is_mixed:
+        for part in whole.split():
+            yield from field_functions(part)
     else:
         yield whole
 
@@ -84,7 +73,7 @@ def _sizes(space: Space) -> tuple[int, int]:
     return block * numbers.size_local, block * numbers.size_global
 
 
-def _is_continuous_polynomial(element: Any) -> bool:
+def _is_continuous_polynomial(element: Element) -> bool:
     return bool(
         element.sobolev_space == ufl.H1
         and element.map_type == basix.MapType.identity
@@ -111,9 +100,7 @@ def _between_nodes(coarse: Space, fine: Space) -> csr_array:
 def _between_fields(coarse: Space, fine: Space) -> csr_array:
     rows, columns, weights = [], [], []
     for parts in zip(fields(coarse), fields(fine), strict=True):
-        (source, in_coarse), (target, in_fine) = (
-            _alone(part, whole) for part, whole in zip(parts, (coarse, fine), strict=True)
-        )
+        (source, in_coarse), (target, in_fine) = map(collapsed, parts)
         entries = coo_array(dolfinx.fem.interpolation_matrix(source, target).to_scipy())
         kept = entries.data != 0
         rows.append(in_fine[entries.row[kept]])
@@ -124,12 +111,3 @@ def _between_fields(coarse: Space, fine: Space) -> csr_array:
     column = numbers.local_to_global(nodes.astype(np.int32)) * block + components
     shape = _sizes(fine)[0], _sizes(coarse)[1]
     return csr_array((np.concatenate(weights), (np.concatenate(rows), column)), shape)
-
-
-def _alone(part: Space, whole: Space) -> tuple[Space, Indices]:
-    """`part` as a space of its own, and where `whole` has its local unknowns."""
-    if part is whole:
-        numbers, block = whole.dofmap.index_map, whole.dofmap.index_map_bs
-        return whole, np.arange((numbers.size_local + numbers.num_ghosts) * block)
-    space, places = part.collapse()
-    return space, np.ravel(places)

@@ -12,8 +12,9 @@ from ufl.algorithms import expand_derivatives
 from jumpset.errors import SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, compile_form
+from jumpset.fem.assembly.gauge import Gauge
 from jumpset.fem.assembly.linear_solver import LinearSolver
-from jumpset.fem.estimates.elements import fields, prolongation, richer_element
+from jumpset.fem.estimates.elements import field_functions, prolongation, richer_element
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh, function_space
@@ -41,7 +42,10 @@ class Enrichment:
             model, describe, self.state, self._coarse.control
         )
         self.bcs = dirichlet_conditions(model.mesh, self.space, dirichlet)
-        self.fixed = fixed_dofs(self.bcs)
+        self._gauge = Gauge(model.mesh, self.space, self._coarse.gauge.floating)
+        #: The owned unknowns that have Dirichlet values.
+        self.given = fixed_dofs(self.bcs)
+        self._fixed = fixed_dofs(self.bcs + self._gauge.pins)
         self.lagrangian = self.objective - ufl.action(residual, self.adjoint)
         self._residual, self._dual_residual, self._jacobian = (
             compile_form(expand_derivatives(form), model.mesh)
@@ -63,7 +67,7 @@ class Enrichment:
 
     def restricted(self, fine: Function) -> Function:
         coarse = dolfinx.fem.Function(self._coarse.space)
-        for target, source in zip(fields(coarse), fields(fine), strict=True):
+        for target, source in zip(field_functions(coarse), field_functions(fine), strict=True):
             target.interpolate(source)
         coarse.x.scatter_forward()
         return coarse
@@ -81,7 +85,8 @@ class Enrichment:
     def linearize(self) -> None:
         """Assemble the Jacobian at `state`."""
         self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self.bcs)
+        conditions = self.bcs + self._gauge.pins
+        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._jacobian, bcs=conditions)
         self._matrix.assemble()
         self._last_resort.update()
 
@@ -94,19 +99,23 @@ class Enrichment:
 
     def correct(self, function: Function, rhs: PETSc.Vec) -> None:
         """Add to `function` the Jacobian's solution for `rhs`, with zero Dirichlet values."""
-        rhs.array[self.fixed] = 0.0
+        self._gauge.balance(rhs)
+        rhs.array[self._fixed] = 0.0
         step = rhs.duplicate()
         if not (self._can_smooth() and self._iterate(rhs, step)):
             step.zeroEntries()
             self._last_resort.solve(rhs, step)
-        step.array[self.fixed] = 0.0
+        step.array[self._fixed] = 0.0
         function.x.petsc_vec.axpy(1.0, step)
         function.x.scatter_forward()
+        self._gauge.center(function)
         step.destroy()
         rhs.destroy()
 
     def _can_smooth(self) -> bool:
-        """Not a saddle point, whose diagonal has zeros."""
+        """Not at a saddle point, whose diagonal has zeros, nor with pins in different places."""
+        if self._gauge.floating:
+            return False
         self._matrix.getDiagonal(diagonal := self._work.x.petsc_vec)
         return self.space.mesh.comm.allreduce(int(not diagonal.array.all())) == 0
 
@@ -157,11 +166,14 @@ def _richer_terms(
             pairs = zip(data, finer_data, strict=True)
             richer = {old: _raise_degree(model.mesh, new) for old, new in pairs}
     residual, objective = (ufl.replace(form, richer) for form in terms.forms)
-    dirichlet = {
-        where: ufl.replace(value, richer) if isinstance(value, ufl.core.expr.Expr) else value
-        for where, value in model.dirichlet.items()
-    }
+    dirichlet = {where: _replaced(value, richer) for where, value in model.dirichlet.items()}
     return residual, objective, dirichlet
+
+
+def _replaced(value: Any, richer: dict[Function, Function]) -> Any:
+    if isinstance(value, list | tuple):
+        return [_replaced(part, richer) for part in value]
+    return ufl.replace(value, richer) if isinstance(value, ufl.core.expr.Expr) else value
 
 
 def _continuous(data: list[Function]) -> list[Function]:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from jumpset.arrays import Floats, Indices
+from jumpset.fem.assembly.elements import Element
 from jumpset.fem.controls.control_mesh import (
     control_projection,
     labelled_projection,
@@ -95,12 +95,10 @@ class Level:
         return geometry.cell_numbers(self.mesh)
 
 
-def count_unknowns(mesh: Mesh, element: Any, halved: bool = False) -> int:
+def count_unknowns(mesh: Mesh, element: Element, halved: bool = False) -> int:
     """The unknowns of `element` on `mesh` or on its uniform refinement, without building either."""
     if element.is_mixed:
         return sum(count_unknowns(mesh, part, halved) for part in element.sub_elements)
-    if element.is_real:
-        return int(element.dim)
     by_entity = np.array([counts[0] for counts in element.num_entity_dofs])
     if halved:
         inside = _INSIDE_SIMPLICES if refines_locally(mesh) else _INSIDE_BOXES

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
+from jumpset.fem.assembly.elements import highest_degree
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.estimates.interfaces import LevelSet, level_sets
 from jumpset.fem.meshes.mesh import Mesh
@@ -47,10 +49,15 @@ class ModelTerms:
 
     @cached_property
     def data(self) -> list[Function]:
-        """The finite-element functions that the model holds, in the order in which it made them."""
+        """The Lagrange functions that the model holds, in the order in which it made them."""
         found = {item for term in self._expressions for item in extract_coefficients(term)}
         domain = self.model.mesh.ufl_domain()
-        own = (item for item in found if item.function_space.mesh.ufl_domain() == domain)
+        own = (
+            item
+            for item in found
+            if item.function_space.mesh.ufl_domain() == domain
+            and item.ufl_element().element_family == basix.ElementFamily.P
+        )
         return sorted(set(own) - {self.state, self.control}, key=ufl.Coefficient.count)
 
     @cached_property
@@ -78,18 +85,23 @@ class ModelTerms:
 
     @cached_property
     def _expressions(self) -> list[ufl.core.expr.Expr]:
-        values = self.model.dirichlet.values()
         return [
             *(part.integrand() for form in self.forms for part in form.integrals()),
-            *(value for value in values if isinstance(value, ufl.core.expr.Expr)),
+            *_expressions_in(list(self.model.dirichlet.values())),
         ]
 
     def _form(self, name: str, *arguments: Any) -> ufl.Form:
         def build(*given: Any) -> ufl.Form:
             return with_more_points(getattr(self.model, name)(*given))
 
-        degree = self.state.ufl_element().embedded_superdegree
+        degree = highest_degree(self.state.ufl_element())
         return user_form(name, build, arguments, self.model.mesh, degree)
+
+
+def _expressions_in(value: Any) -> list[ufl.core.expr.Expr]:
+    if isinstance(value, list | tuple):
+        return [found for part in value for found in _expressions_in(part)]
+    return [value] if isinstance(value, ufl.core.expr.Expr) else []
 
 
 def with_more_points(form: ufl.Form) -> ufl.Form:

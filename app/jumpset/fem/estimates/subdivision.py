@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jumpset.arrays import Floats, Indices
+from jumpset.fem.assembly.elements import collapsed, fields
 from jumpset.fem.controls.projection import Projection
-from jumpset.fem.estimates.elements import fields
+from jumpset.fem.estimates.elements import field_functions
 from jumpset.fem.estimates.model_terms import Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
@@ -92,8 +93,10 @@ def _interpolate(source: Function, target: Function, cells_at: Callable[[Floats]
         sources = cells_at(points).ravel().astype(np.int32)
         return field.eval(points.reshape(-1, 3), sources, maxit=100).reshape(len(sources), -1).T
 
-    for old, new in zip(fields(source), fields(target), strict=True):
-        field = old if old is source else old.collapse()
+    for old, new in zip(fields(source.function_space), field_functions(target), strict=True):
+        space, places = collapsed(old)
+        field = dolfinx.fem.Function(space)
+        field.x.array[:] = source.x.array[places]
         if len(cells):
             new.interpolate(lambda columns, field=field: values(field, columns), cells)
     target.x.scatter_forward()
