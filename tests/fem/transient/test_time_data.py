@@ -89,6 +89,24 @@ def test_a_short_pulse_of_the_source(cell, seed):
     check_claims(model, rate, lambda t: level(t, events, rate) / width / rate, events, rivals)
 
 
+def test_points_that_each_have_a_pulse_of_their_own(cell):
+    """On one linear cell, a point in the middle acts as dx does."""
+    middle, twice = jumpset.Points(cell, 0.5), jumpset.Points(cell, [0.5, 0.5])
+    starts, width, rate = np.array([0.2345, 0.6789]), 1e-6, 9.0
+    pulses = twice.values(starts)
+    model = jumpset.Parabolic(
+        cell,
+        lambda y, v: rate * y * v * dx,
+        [lambda v: rate * v * middle],
+        source=lambda t, v: -PULSES["and"](t, pulses, width) / width * v * twice,
+        target=lambda t: 0.0,
+        norm=lambda error: error**2 * middle,
+        steps=64,
+    )
+    events = np.add.outer(starts, [0, width]).ravel().tolist()
+    check_claims(model, rate, lambda t: level(t, events, rate) / width / rate, events)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_narrow_smooth_pulse_of_the_source(cell, seed):
     rng = np.random.default_rng(seed)

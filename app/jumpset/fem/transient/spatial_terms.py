@@ -10,6 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 from jumpset.arrays import Floats
 from jumpset.fem.assembly.form_cache import compiled
 from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.points.measure import PointValues, Sites, sites_of
 from jumpset.fem.transient.series import Clock, Follower
 from jumpset.parallel import Team
 
@@ -20,8 +21,8 @@ def varies_in_time(expression: node.Expr) -> bool:
 
 def spatial_terms(guard: node.Expr) -> list[node.Expr]:
     """The largest parts of `guard` that depend on space and not on time."""
-    terminals = traverse_unique_terminals(guard)
-    if not any(isinstance(each, node.GeometricQuantity | node.FormArgument) for each in terminals):
+    spatial = (node.GeometricQuantity, node.FormArgument, PointValues)
+    if not any(isinstance(each, spatial) for each in traverse_unique_terminals(guard)):
         return []
     if varies_in_time(guard) or isinstance(guard, node.Condition | node.Restricted):
         parts = (term for operand in guard.ufl_operands for term in spatial_terms(operand))
@@ -34,6 +35,8 @@ def at_quadrature_points(terms: list[node.Expr], part: ufl.Integral, mesh: Mesh)
     if not terms:
         return np.empty((1, 0))
     vector = ufl.as_vector(terms)
+    if sites := sites_of(part):
+        return distinct(_at_sites(vector, sites))
     topology, cell, kind = mesh.topology, mesh.basix_cell(), part.integral_type()
     unusable: tuple[type, ...] = (node.Restricted, node.Argument, node.GeometricFacetQuantity)
     if kind == "exterior_facet":
@@ -64,6 +67,26 @@ def at_quadrature_points(terms: list[node.Expr], part: ufl.Integral, mesh: Mesh)
     )
     rows = distinct(np.reshape(expression.eval(mesh, entities), (-1, len(terms))))
     return distinct(np.vstack(Team(mesh.comm).gather(rows)))
+
+
+def _at_sites(vector: node.Expr, sites: Sites) -> Floats:
+    """By UFL's own evaluation, which knows coordinates and constants but no functions."""
+    leaves = set(traverse_unique_terminals(vector))
+    constants = {each for each in leaves if isinstance(each, dolfinx.fem.Constant)}
+    known = (node.SpatialCoordinate, node.ConstantValue, node.MultiIndex)
+    if not all(isinstance(each, known) for each in leaves - constants):
+        raise NotImplementedError
+    rows = []
+    for index, point in enumerate(sites.coordinates.tolist()):
+        values = {
+            each: (each.rows[index] if isinstance(each, PointValues) else each.value).tolist()
+            for each in constants
+        }
+        try:
+            rows.append([float(term(tuple(point), values)) for term in vector])
+        except (ArithmeticError, TypeError, ValueError):
+            raise NotImplementedError from None
+    return np.array(rows)
 
 
 def distinct(rows: Floats) -> Floats:
