@@ -14,6 +14,7 @@ SCRIPTS = (
     "elliptic",
     "switching",
     "multibang",
+    "sensors",
     "sweep_memory",
 )
 
