@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jumpset.fem.meshes.mesh import Mesh as Mesh
     from jumpset.fem.points.measure import Points as Points
     from jumpset.fem.stationary.description import Stationary as Stationary
+    from jumpset.fem.transient.description import Transient as Transient
     from jumpset.fem.transient.parabolic import Parabolic as Parabolic
     from jumpset.fem.transient.series import read_series as read_series
     from jumpset.integer.rounding import optimal_rounding as optimal_rounding
@@ -47,6 +48,7 @@ _HOMES = {
     "SolveError": "errors",
     "Stationary": "fem.stationary.description",
     "Step": "integer.steps.subproblem",
+    "Transient": "fem.transient.description",
     "load": "study.stored.result",
     "make_mesh": "study.api",
     "optimal_rounding": "integer.rounding",

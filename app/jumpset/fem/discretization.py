@@ -16,13 +16,33 @@ def discretize(
     control_mesh: ControlMeshSettings,
     solver: SolverSettings,
 ) -> Problem:
-    if isinstance(model, Stationary):
+    projection = None
+    if varies_in_space(model):
         projection = control_projection(model.mesh, control_mesh, values.shape[1:])
         remember_control_mesh(model.mesh, control_mesh)
+    if isinstance(model, Stationary) and projection is not None:
         return StationaryProblem(model, projection, solver)
-    # Imported late: stationary runs start sooner without the reduction's libraries.
+    # Imported late: stationary runs start sooner without the libraries of time stepping.
+    from jumpset.fem.transient.description import Transient
+    from jumpset.fem.transient.layouts import InSpace, refuse_control_mesh
+    from jumpset.fem.transient.reduced_problem import PlacementProblem, ScheduleProblem
+
+    if isinstance(model, Transient):
+        if projection is not None:
+            return PlacementProblem(model, InSpace(projection), solver)
+        refuse_control_mesh(control_mesh, 'For a control in space, give the model control="space".')
+        return ScheduleProblem(model, values, solver)
     from jumpset.fem.transient.parabolic import Parabolic
     from jumpset.fem.transient.parabolic_problem import parabolic_problem
 
     assert isinstance(model, Parabolic)
     return parabolic_problem(model, values, control_mesh, solver)
+
+
+def varies_in_space(model: FiniteElementModel) -> bool:
+    """Whether the control of `model` lies on a control mesh, and not on a time axis."""
+    if isinstance(model, Stationary):
+        return True
+    from jumpset.fem.transient.description import Transient
+
+    return isinstance(model, Transient) and model.control == "space"

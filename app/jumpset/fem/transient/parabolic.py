@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jumpset.control.switching.switched_problem import MAX_UNKNOWNS
 from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet
 from jumpset.fem.meshes.mesh import MAX_DEGREE, Mesh, as_mesh
+from jumpset.fem.transient.time_grid import check_horizon, time_grid
 from jumpset.problem import FiniteElementModel
 
 MAX_SWITCHES = 16
@@ -57,8 +58,7 @@ class Parabolic(FiniteElementModel):
             raise InputError('`dirichlet` must map boundaries to values, as in {"boundary": 0.0}.')
         if not isinstance(self.degree, int) or not 1 <= self.degree <= MAX_DEGREE:
             raise InputError(f"`degree` must be from 1 to {MAX_DEGREE}, not {self.degree!r}.")
-        if not isinstance(self.horizon, Real) or not 0 < self.horizon < math.inf:
-            raise InputError(f"`horizon` must be a positive number, not {self.horizon!r}.")
+        check_horizon(self.horizon)
         if not isinstance(self.alpha, Real) or not 0 <= self.alpha < math.inf:
             raise InputError(f"`alpha` must be a number that is not negative, not {self.alpha!r}.")
         if (self.target is None) == (self.target_times is None):
@@ -102,16 +102,4 @@ class Parabolic(FiniteElementModel):
         return [array.tolist() for array in arrays]
 
     def _time_grid(self) -> Floats:
-        most = MAX_UNKNOWNS // len(self.switches)
-        if isinstance(self.steps, Integral):
-            if 2 <= int(self.steps) <= most:
-                return self.horizon * (np.arange(int(self.steps) + 1) / int(self.steps))
-        else:
-            grid = finite_array("`steps`", self.steps)
-            ascending = grid.ndim == 1 and 2 < len(grid) <= most + 1 and (np.diff(grid) > 0).all()
-            if ascending and grid[0] == 0 and math.isclose(grid[-1], self.horizon):
-                return np.append(grid[:-1], self.horizon)
-        raise InputError(
-            f"`steps` must be a whole number from 2 to {most}, or the ascending points of as many "
-            "steps from 0 to the horizon."
-        )
+        return time_grid(self.steps, self.horizon, MAX_UNKNOWNS // len(self.switches))

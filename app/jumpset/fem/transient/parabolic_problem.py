@@ -15,6 +15,7 @@ from jumpset.errors import InputError
 from jumpset.fem.output.field_files import field_file, storable
 from jumpset.fem.output.field_pictures import field_picture
 from jumpset.fem.transient.close_check import close_check
+from jumpset.fem.transient.layouts import refuse_control_mesh
 from jumpset.fem.transient.parabolic import Parabolic
 from jumpset.fem.transient.parabolic_reduction import BEST_ACCURACY, Reduction
 from jumpset.fem.transient.parabolic_system import ParabolicSystem
@@ -138,11 +139,7 @@ def parabolic_problem(
         raise InputError(
             "A switch is off or on: set control.values = [0, 1], also for several switches."
         )
-    if chosen := list(control_mesh.model_dump(exclude_defaults=True)):
-        raise InputError(
-            f"control.{chosen[0]} places a control in space, but switches depend on time "
-            "alone. Remove it. The model's `steps` sets their time grid."
-        )
+    refuse_control_mesh(control_mesh, "The model's `steps` sets their time grid.")
     grid = model._time_grid()
     system = ParabolicSystem(model, solver)
     with system.timing():

@@ -1,4 +1,4 @@
-"""Measured time series in the forms of a parabolic model.
+"""Measured time series in the forms of a time-dependent model.
 
 A series is one constant that follows the time. As nested conditions, thousands of rows would take
 minutes to compile, and every cell would evaluate them all.
@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from jumpset.arrays import Floats
 from jumpset.errors import InputError
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.readers.series import Curve, measured_curve
@@ -41,6 +42,29 @@ class Clock(dolfinx.fem.Constant):
             follower.value = follower.curve.at(moment)
 
 
+class StageClock(Clock):
+    """The time of a `Transient`, which functions in space may follow too."""
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, horizon: float, enrich: Callable[[Any], Any] | None
+    ) -> None:
+        super().__init__(mesh, horizon)
+        #: What an estimate of the error does to the element of a state.
+        self.enrich = enrich
+        #: For each function, what gives its local unknowns at a time.
+        self.fields: dict[dolfinx.fem.Function, Callable[[float], Floats]] = {}
+
+    @property
+    def symbols(self) -> list[Any]:
+        """All that changes with the time."""
+        return [self, *self.followers, *self.fields]
+
+    def move_to(self, moment: float) -> None:
+        self.value = moment
+        for function, values in self.fields.items():
+            function.x.array[:] = values(moment)
+
+
 class Follower(dolfinx.fem.Constant):
     """The value of `curve` at the time of `clock`."""
 
@@ -53,7 +77,7 @@ class Follower(dolfinx.fem.Constant):
 def read_series(
     source: str | PathLike[str] | DataTable, column: str | int | None = None, *, hold: bool = False
 ) -> Callable[[Any], Any]:
-    """A column of a table as a function of time, for numbers and for the `t` of a `Parabolic`.
+    """A column of a table as a function of time, for numbers and for the `t` of a model.
 
     It is linear between the rows. With `hold`, each value lasts until the next row.
     """
@@ -96,6 +120,6 @@ def _course(time: ufl.core.expr.Expr, table: DataTable) -> tuple[Clock, float, f
         if last > first:
             return clock, first, last
     raise InputError(
-        f"The series from {table.path} takes the time t of a Parabolic, or a * t + b with numbers "
-        "a > 0 and b."
+        f"The series from {table.path} takes the time t of a Parabolic or a Transient, or "
+        "a * t + b with numbers a > 0 and b."
     )

@@ -1,0 +1,71 @@
+"""The running and the terminal cost of a time-dependent model."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats
+from jumpset.fem.assembly.convexity import is_convex
+from jumpset.fem.assembly.dependence import check_objective
+from jumpset.fem.assembly.elements import owned_unknowns
+from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.regions import check_regions
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.transient.split_form import SplitForm
+from jumpset.fem.transient.stage_equation import StageEquation
+
+
+class Cost:
+    """`build(*arguments)` at the present stage of `equation`. Without `build` it is zero."""
+
+    def __init__(
+        self, name: str, build: Callable[..., Any] | None, equation: StageEquation, *arguments: Any
+    ) -> None:
+        self._equation, self._variables = equation, (equation.state, equation.control)
+        self.form = ufl.Form([])
+        if build is not None:
+            self.form = user_form(name, build, arguments, equation.mesh, equation.degree)
+            check_objective(name, self.form, equation.state)
+            # A region that moves may be empty at first.
+            if degree_in(self.form, equation.clock.symbols) == 0:
+                check_regions(self.form, self._variables, equation.mesh)
+        self._slopes: dict[dolfinx.fem.Function, SplitForm] = {}
+
+    def own_part(self) -> float:
+        """This rank's part of the value."""
+        return 0.0 if self.form.empty() else dolfinx.fem.assemble_scalar(self._compiled)
+
+    def slope(self, by: dolfinx.fem.Function) -> Floats:
+        """The owned entries of the derivative, which the next call for `by` overwrites."""
+        if by not in self.form.coefficients():
+            return np.zeros(owned_unknowns(by.function_space))
+        if (slope := self._slopes.get(by)) is None:
+            equation, form = self._equation, ufl.derivative(self.form, by)
+            slope = self._slopes[by] = SplitForm(
+                form, by.function_space, [equation.state], equation.control, equation.clock
+            )
+        slope.begin_stage()
+        return slope.evaluate().array
+
+    def is_convex(self) -> bool:
+        """The proof at one time holds at all if the second derivative does not change."""
+        if self.form.empty():
+            return True
+        form, steps = self.form, [ufl.Coefficient(v.function_space) for v in self._variables]
+        for _ in range(2):
+            pairs = zip(self._variables, steps, strict=True)
+            form = expand_derivatives(sum(ufl.derivative(form, *pair) for pair in pairs))
+            if form.empty():
+                break
+        is_steady = degree_in(form, self._equation.clock.symbols) == 0
+        return is_steady and is_convex(self.form, self._variables, self._equation.mesh)
+
+    @cached_property
+    def _compiled(self) -> dolfinx.fem.Form:
+        return compile_form(self.form, self._equation.mesh)

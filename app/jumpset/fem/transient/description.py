@@ -1,0 +1,150 @@
+"""A time-dependent optimal control problem, as its user describes it."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+
+from jumpset.arrays import Floats, finite_array
+from jumpset.errors import InputError, user_code
+from jumpset.fem.assembly.dirichlet import Dirichlet
+from jumpset.fem.assembly.elements import Space
+from jumpset.fem.assembly.state_model import StateModel, parameter_names
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.stationary.given_control import control_function
+from jumpset.fem.transient.layouts import InTime
+from jumpset.fem.transient.scheme import Scheme
+from jumpset.fem.transient.series import Clock
+from jumpset.fem.transient.stage_equation import StageEquation
+from jumpset.fem.transient.time_grid import check_horizon, divided, time_grid
+from jumpset.fem.transient.trajectory import Enrich, Trajectory
+from jumpset.settings import SolverSettings
+
+MAX_STEPS = 1_000_000
+_ARGUMENTS = {"residual": "y, y_t, w, v, t", "objective": "y, w, t", "terminal": "y"}
+
+
+@dataclass(frozen=True, eq=False)
+class Transient(StateModel):
+    """Minimize `∫ objective(y, w, t) dt + terminal(y(horizon))`, where `y(0) = initial` and
+
+        residual(y, y_t, w, v, t) = 0
+
+    for all test functions v. The control w varies in "time", with one value on each of `steps`, or
+    in "space". `steps` is a number of equal steps or the points of a grid, and the equation takes
+    `substeps` on each. `dirichlet` may be a function of t. The rest is as in `Stationary`.
+    """
+
+    mesh: Mesh
+    residual: Callable[[Any, Any, Any, Any, Any], ufl.Form]
+    objective: Callable[[Any, Any, Any], ufl.Form] | None = None
+    dirichlet: Dirichlet | Callable[[Any], Dirichlet] = field(default_factory=dict)
+    _: KW_ONLY
+    terminal: Callable[[Any], ufl.Form] | None = None
+    initial: Any = 0.0
+    horizon: float = 1.0
+    steps: int | Sequence[float] = 100
+    substeps: int = 1
+    control: Literal["time", "space"] = "time"
+    degree: int = 1
+    shape: tuple[int, ...] = ()
+    element: Any = None
+    convex: bool | None = None
+
+    def __post_init__(self) -> None:
+        self._settle()
+        for name, arguments in _ARGUMENTS.items():
+            if name == "residual" or getattr(self, name) is not None:
+                _check_function(name, getattr(self, name), arguments)
+        if callable(self.dirichlet):
+            _check_function("dirichlet", self.dirichlet, "t")
+        else:
+            self._dirichlet_at(None)
+        if not isinstance(self.control, str) or self.control not in ("time", "space"):
+            raise InputError(
+                f'`control` says where w varies: "time" or "space", not {self.control!r}.'
+            )
+        check_horizon(self.horizon)
+        most = MAX_STEPS // (len(self._time_grid()) - 1)
+        if not isinstance(self.substeps, Integral) or not 1 <= self.substeps <= most:
+            raise InputError(
+                f"`substeps` must be a whole number from 1 to {most}, not {self.substeps!r}."
+            )
+
+    def state(self, control: Any) -> Trajectory:
+        """The state as a function of time, which may serve as the target of another model.
+
+        A control in time is a result, one value, a row for each step, or a function of the time,
+        which is taken at the steps' midpoints. One in space is as for `Stationary.state`.
+        """
+        if self.control == "space":
+            function = control_function(self.mesh, control, self._takes)
+            space, rows = function.function_space, function.x.array[None].copy()
+        else:
+            values = self._on_steps(control)
+            layout = InTime(self.mesh, self._time_grid(), values.shape[1:])
+            space, rows = layout.space, layout.rows(values)
+        return self._trajectory(space, rows)
+
+    def _trajectory(self, space: Space, rows: Floats) -> Trajectory:
+        def scheme(enrich: Enrich) -> Scheme:
+            return self._scheme(StageEquation(self, space, SolverSettings(), enrich), rows)
+
+        return Trajectory(scheme, float(self.horizon))
+
+    def _scheme(self, equation: StageEquation, rows: Floats, parts: int = 1) -> Scheme:
+        """For the control's unknowns `rows`, with each substep cut into `parts`."""
+        grid = divided(self._time_grid(), int(self.substeps) * parts)
+        return Scheme(equation, grid, rows, (len(grid) - 1) // len(rows))
+
+    def _time_grid(self) -> Floats:
+        return time_grid(self.steps, self.horizon, MAX_STEPS)
+
+    def _dirichlet_at(self, time: Any) -> Dirichlet:
+        if not callable(self.dirichlet):
+            return self._by_position(self.dirichlet or {})
+        with user_code("The model's `dirichlet`"):
+            given = self.dirichlet(time)
+        return self._by_position(given)
+
+    def _on_steps(self, control: Any) -> Floats:
+        grid = self._time_grid()
+        middles = (grid[:-1] + grid[1:]) / 2
+        if callable(control):
+            with user_code("The control's function of time"):
+                control = [control(moment) for moment in middles.tolist()]
+        values = finite_array("The control", getattr(control, "control", control))
+        if values.ndim in (1, 2) and len(values) == len(middles) and self._takes(values.shape[1:]):
+            return values
+        # A residual that takes no value at all has a fault of its own, which is reported later.
+        if values.ndim == 0 or (values.ndim == 1 and not self._takes(())):
+            return np.broadcast_to(values, (len(middles), *values.shape))
+        if values.ndim == 2 and len(values) == len(middles):
+            return values
+        raise InputError(
+            f"The control has shape {values.shape}: that is neither one value that the model "
+            f"takes, nor a row for each of its {len(middles)} steps."
+        )
+
+    def _takes(self, shape: tuple[int, ...]) -> bool:
+        clock = Clock(self.mesh, float(self.horizon))
+        return self._forms_with(shape, lambda y, w, v: self.residual(y, y, w, v, clock))
+
+
+def _check_function(name: str, function: Any, arguments: str) -> None:
+    wanted = arguments.split(", ")
+    usage = f"`{name}` must be a function: lambda {arguments}: ..."
+    if not callable(function) or isinstance(function, ufl.Form | ufl.core.expr.Expr):
+        raise InputError(usage)
+    try:
+        inspect.signature(function).bind(*wanted)
+    except TypeError:
+        raise InputError(f"{usage}, with {len(wanted)} arguments in this order.") from None
+    names = parameter_names(function)[: len(wanted)]
+    # Many call the state u and the test function w, but the time is always t.
+    if "t" in names[:-1] or (names != wanted and sorted(names) == sorted(wanted)):
+        raise InputError(f"The arguments are passed in order, not by name. {usage}")

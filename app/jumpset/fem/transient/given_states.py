@@ -1,0 +1,89 @@
+"""The initial state, and boundary values that may change with the time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError, suggestion
+from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions
+from jumpset.fem.assembly.elements import Space, collapsed, fields
+from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.assembly.interpolation import interpolate
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.transient.series import StageClock
+
+
+class BoundaryValues:
+    """The Dirichlet conditions at the time of `clock`."""
+
+    def __init__(self, mesh: Mesh, space: Space, dirichlet: Dirichlet, clock: StageClock) -> None:
+        self._moving: list[tuple[dolfinx.fem.Function, dolfinx.fem.Expression]] = []
+        self._clock = clock
+        self.conditions = dirichlet_conditions(mesh, space, dirichlet, self._fill)
+        layout, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        is_fixed = np.zeros((layout.size_local + layout.num_ghosts, block), dtype=bool)
+        for condition in self.conditions:
+            is_fixed.flat[condition.dof_indices()[0]] = True
+        touches = is_fixed.any(axis=1)[space.dofmap.list].any(axis=1)
+        self._cells = np.flatnonzero(touches).astype(np.int32)
+
+    def impose(self, state: Floats) -> None:
+        for data, expression in self._moving:
+            data.interpolate(expression, self._cells)
+            data.x.scatter_forward()
+        for condition in self.conditions:
+            condition.set(state)
+
+    def _fill(self, data: dolfinx.fem.Function, value: Any, what: str) -> None:
+        interpolate(data, value, what)
+        if isinstance(value, list | tuple):
+            value = ufl.as_tensor(value)
+        if isinstance(value, ufl.core.expr.Expr) and degree_in(value, self._clock.symbols) > 0:
+            space = data.function_space
+            points, comm = space.element.interpolation_points, space.mesh.comm
+            expression = compiled(
+                comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit)
+            )
+            self._moving.append((data, expression))
+
+
+def initial_state(space: Space, given: Any, names: Sequence[str]) -> Floats:
+    """From one value, or from one for each field, by name or in order. A missing one is zero."""
+    state, parts = dolfinx.fem.Function(space), fields(space)
+    if isinstance(given, Mapping):
+        for name in given.keys() - set(names):
+            raise InputError(
+                f"The model's `initial` is for the field {name!r}, which the state does not have. "
+                f"{suggestion(str(name), names)}"
+            )
+        values = [given.get(name, 0.0) for name in names]
+    elif len(parts) == 1 or np.isscalar(given):
+        values = [given] * len(parts)
+    elif isinstance(given, dolfinx.fem.Function) and len(fields(given.function_space)) == len(
+        parts
+    ):
+        values = [_alone(given, field) for field in fields(given.function_space)]
+    elif isinstance(given, list | tuple) and len(given) == len(parts):
+        values = list(given)
+    else:
+        raise InputError(
+            f"The model's `initial` must give the state's {len(parts)} fields by name, as in "
+            f'{{"{names[0]}": ...}}, or in order.'
+        )
+    for field, value in zip(parts, values, strict=True):
+        own, places = collapsed(field)
+        interpolate(function := dolfinx.fem.Function(own), value, "The model's `initial`")
+        state.x.array[places] = function.x.array
+    return state.x.array.copy()
+
+
+def _alone(whole: dolfinx.fem.Function, field: Space) -> dolfinx.fem.Function:
+    space, places = collapsed(field)
+    function = dolfinx.fem.Function(space)
+    function.x.array[:] = whole.x.array[places]
+    return function

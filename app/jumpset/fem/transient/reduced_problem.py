@@ -1,0 +1,191 @@
+"""A time-dependent model as a function of its control vector."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices, finite_array
+from jumpset.control.switching.time_axis import change_times, schedule_picture
+from jumpset.control.tiling import Tiling
+from jumpset.drawing import Pictures
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.dependence import check_dependence, finite
+from jumpset.fem.assembly.elements import owned_unknowns
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.meshes.geometry import bounding_box, node_points
+from jumpset.fem.output.control_tiling import control_tiling
+from jumpset.fem.output.field_files import named_fields
+from jumpset.fem.output.field_pictures import field_picture
+from jumpset.fem.output.material_picture import vector_pictures
+from jumpset.fem.transient.costs import Cost
+from jumpset.fem.transient.description import Transient
+from jumpset.fem.transient.frames import state_pictures, write_frames
+from jumpset.fem.transient.layouts import InSpace, InTime, Layout
+from jumpset.fem.transient.scheme import Adjoint, Scheme, Step
+from jumpset.fem.transient.stage_equation import StageEquation
+from jumpset.fem.transient.tape import Tape
+from jumpset.fem.transient.trajectory import Enrich
+from jumpset.settings import SolverSettings
+
+#: The adjoint may keep this many numbers on a rank, but at least a few steps.
+STORED_NUMBERS, _FEWEST_SLOTS = 30_000_000, 10
+
+
+class TransientProblem:
+    """The objective of the discrete scheme and its exact gradient."""
+
+    def __init__(
+        self, model: Transient, layout: Layout, solver: SolverSettings, enrich: Enrich = None
+    ) -> None:
+        if model.objective is None and model.terminal is None:
+            raise InputError("The model has no cost. Give it an `objective` or a `terminal`.")
+        self.model, self.layout, self.solver = model, layout, solver
+        self.cells, self.pde_seconds = layout.cells, 0.0
+        with self.timing():
+            self.equation = equation = StageEquation(model, layout.space, solver, enrich)
+            state, control = equation.state, equation.control
+            self.running = Cost(
+                "objective", model.objective, equation, state, control, equation.clock
+            )
+            self.terminal = Cost("terminal", model.terminal, equation, state)
+            forms = {"residual": equation.residual, "objective": self.running.form}
+            check_dependence(forms, control)
+            self.convex = bool(model.convex)
+            if model.convex is None:
+                is_affine = degree_in(equation.residual, [state, equation.rate, control]) <= 1
+                self.convex = is_affine and self.running.is_convex() and self.terminal.is_convex()
+        dofmap = equation.space.dofmap
+        self.state_dofs = dofmap.index_map.size_global * dofmap.index_map_bs
+        self.control_in_coefficient = equation.control_in_jacobian and isinstance(layout, InSpace)
+        self._solved_for: Floats | None = None
+        self._value = math.nan
+        self._gradient: Floats | None = None
+
+    def value(self, control: Floats) -> float:
+        if self._solved_for is not None and np.array_equal(control, self._solved_for):
+            return self._value
+        with self.timing():
+            self._solved_for = self._gradient = None
+            self._scheme = scheme = self.scheme(control)
+            self._tape = Tape(scheme.first, scheme.advance, len(scheme), self.slots())
+            self._value = self.cost(scheme, self._tape.forward())
+        self._solved_for = np.array(control)
+        return self._value
+
+    def gradient(self, control: Floats) -> Floats:
+        self.value(control)
+        if self._gradient is None:
+            with self.timing():
+                self._gradient = finite("gradient", self.layout.transpose(self._derivative()))
+        return self._gradient.copy()
+
+    def scheme(self, control: Floats, parts: int = 1) -> Scheme:
+        shape = (len(self.cells), *self.layout.space.value_shape)
+        rows = self.layout.rows(finite_array("The control", control, shape).copy())
+        return self.model._scheme(self.equation, rows, parts)
+
+    def slots(self, states_per_step: float = 3) -> int:
+        """How many steps an adjoint may keep."""
+        local = self.state_dofs / self.model.mesh.comm.size
+        return max(_FEWEST_SLOTS, int(STORED_NUMBERS / (states_per_step * local)))
+
+    def cost(self, scheme: Scheme, steps: Iterator[tuple[int, Step]]) -> float:
+        """The objective of all the numbered `steps`."""
+        own = 0.0
+        for index, step in steps:
+            for stage in range(2):
+                own += scheme.enter(index, stage, step) * self.running.own_part()
+        total = float(sum(self.model.mesh.comm.allgather(own + self.terminal.own_part())))
+        if not math.isfinite(total):
+            raise SolveError(
+                f"The objective is {total}. Look for a division by zero, a root or a log."
+            )
+        return total
+
+    def adjoint(self, scheme: Scheme, last: Step) -> Adjoint:
+        """At the horizon."""
+        state = self.equation.state
+        scheme.enter(len(scheme) - 1, 1, last)
+        return Adjoint(scheme, self.terminal.slope(state).copy(), lambda: self.running.slope(state))
+
+    def time_correction(self, control: Floats) -> float:
+        """Estimates the objective that is exact in time minus `value`, by halving the steps."""
+        coarse = self.value(control)
+        with self.timing():
+            scheme = self.scheme(control, parts=2)
+            return 4 / 3 * (self.cost(scheme, enumerate(scheme.steps())) - coarse)
+
+    def details(self, control: Floats) -> dict[str, Any]:
+        try:
+            return {"time_error_estimate": abs(self.time_correction(control))}
+        except SolveError:
+            return {"time_error_estimate": None}
+
+    def pictures(self, control: Floats) -> Pictures:
+        with self.timing():
+            return state_pictures(self.scheme(control), self.model.field_names)
+
+    def write_fields(self, folder: Path, control: Floats) -> None:
+        with self.timing():
+            with_control = isinstance(self.layout, InSpace)
+            write_frames(folder, self.scheme(control), self.model.field_names, with_control)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        started, before = time.perf_counter(), self.pde_seconds
+        try:
+            yield
+        finally:
+            self.pde_seconds = before + time.perf_counter() - started
+
+    def _derivative(self) -> Floats:
+        """By the owned entries of the scheme's `controls`."""
+        scheme, form, control = self._scheme, self.equation.form, self.equation.control
+        rows = np.zeros((len(scheme.controls), owned_unknowns(control.function_space)))
+        adjoint = None
+        for index, step in self._tape.backward():
+            adjoint = adjoint or self.adjoint(scheme, step)
+            for _, weight, _ in adjoint.retreat(index, step):
+                slope = weight * self.running.slope(control) - form.pulled(control).array
+                rows[index // scheme.repeats] += slope
+        return rows
+
+
+class ScheduleProblem(TransientProblem):
+    """The control varies in time, among `values`."""
+
+    def __init__(self, model: Transient, values: Floats, solver: SolverSettings) -> None:
+        self._values, self._grid = values, model._time_grid()
+        super().__init__(model, InTime(model.mesh, self._grid, values.shape[1:]), solver)
+
+    def details(self, control: Floats) -> dict[str, Any]:
+        times = change_times(control, self._grid, self._values)
+        return super().details(control) | {"switching_times": times}
+
+    def pictures(self, control: Floats) -> Pictures:
+        return {"Schedule": schedule_picture(control, self._grid)} | super().pictures(control)
+
+
+class PlacementProblem(TransientProblem):
+    """The control varies in space."""
+
+    layout: InSpace
+
+    def pictures(self, control: Floats) -> Pictures:
+        states, field = super().pictures(control), self.equation.control
+        if control.ndim == 1:
+            return {"Control": field_picture(field)} | states
+        state = named_fields(self.equation.state, self.model.field_names)[0]
+        volumes = self.cells.volumes
+        return vector_pictures(field, state, control, volumes, self.control_in_coefficient) | states
+
+    def box(self) -> tuple[Floats, Floats]:
+        return bounding_box(self.model.mesh.comm, node_points(self.model.mesh))
+
+    def tiling(self, labels: Indices) -> Tiling | None:
+        return control_tiling(self.layout.projection, labels)

@@ -1,0 +1,181 @@
+"""The equation of one implicit stage, and its adjoint."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from jumpset.arrays import Floats
+from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.dirichlet import Dirichlet, fixed_dofs
+from jumpset.fem.assembly.elements import Element, Space, highest_degree, owned_unknowns
+from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.gauge import found_gauge
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.user_forms import user_form
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.transient.given_states import BoundaryValues, initial_state
+from jumpset.fem.transient.series import StageClock
+from jumpset.fem.transient.split_form import SplitForm
+from jumpset.fem.transient.stage_solver import StageSolver
+from jumpset.settings import SolverSettings
+
+#: Steps of one length differ by rounding.
+_SAME_SHIFT = 1e-10
+
+
+class Evolution(Protocol):
+    """`residual(y, y_t, w, v, t) = 0` for a state y that starts from `initial`."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+
+    @property
+    def residual(self) -> Callable[[Any, Any, Any, Any, Any], ufl.Form]: ...
+
+    @property
+    def initial(self) -> Any: ...
+
+    @property
+    def horizon(self) -> float: ...
+
+    @property
+    def finite_element(self) -> Element: ...
+
+    @property
+    def field_names(self) -> tuple[str, ...]: ...
+
+    def _dirichlet_at(self, time: Any) -> Dirichlet: ...
+
+
+class StageEquation:
+    """F(state, shift · (state − anchor), control, time) = 0. Arrays hold all local unknowns.
+
+    With `enrich`, the state lies in the element that it makes of the model's.
+    """
+
+    def __init__(
+        self,
+        model: Evolution,
+        controls: Space,
+        solver: SolverSettings,
+        enrich: Callable[[Element], Element] | None = None,
+    ) -> None:
+        self.mesh = mesh = model.mesh
+        element = enrich(model.finite_element) if enrich else model.finite_element
+        self.degree, self._names = highest_degree(element), model.field_names
+        self.space = space = dolfinx.fem.functionspace(mesh, element)
+        self.owned = owned_unknowns(space)
+        self.state, self.rate = (dolfinx.fem.Function(space, name=n) for n in ("state", "rate"))
+        self.control = dolfinx.fem.Function(controls, name="control")
+        self.clock = clock = StageClock(mesh, float(model.horizon), enrich)
+        unknowns = (self.state, self.rate)
+        arguments = (*unknowns, self.control, ufl.TestFunction(space), clock)
+        self.residual = user_form("residual", model.residual, arguments, mesh, self.degree)
+        if degree_in(self.residual, [self.rate]) == 0:
+            raise InputError(
+                "The model's `residual` does not hold the time derivative y_t, its second "
+                "argument. Add a term such as y_t * v * dx, or use jumpset.Stationary."
+            )
+        self._shift = dolfinx.fem.Constant(mesh, 1.0)
+        trial = ufl.TrialFunction(space)
+        self.jacobian = expand_derivatives(
+            ufl.derivative(self.residual, self.state, trial)
+            + self._shift * ufl.derivative(self.residual, self.rate, trial)
+        )
+        self.is_linear = degree_in(self.residual, unknowns) <= 1
+        self.control_in_jacobian = degree_in(self.jacobian, [self.control]) > 0
+        self._jacobian_moves = degree_in(self.jacobian, [*unknowns, *clock.symbols]) > 0
+        self.form = SplitForm(self.residual, space, unknowns, self.control, clock)
+        self.adjoint = self.form.adjoint
+
+        self.boundary = BoundaryValues(mesh, space, model._dirichlet_at(clock), clock)
+        self.initial = initial_state(space, model.initial, model.field_names)
+        clock.move_to(0.0)
+        self.boundary.impose(self.initial)
+        jacobian, conditions = compile_form(self.jacobian, mesh), self.boundary.conditions
+        self.fixed = fixed_dofs(conditions)
+        self._gauge = found_gauge(mesh, jacobian, (*unknowns, self.control), self.fixed)
+        self._solver = StageSolver(jacobian, space, conditions + self._gauge.pins, solver)
+        self._work = dolfinx.fem.Function(space)
+        self._anchor = self.initial
+
+    def restart(self) -> None:
+        """Make what follows independent of the solves so far."""
+        if self._jacobian_moves or self.control_in_jacobian:
+            self._solver.forget()
+
+    def set_control(self, values: Floats) -> None:
+        if self.control_in_jacobian:
+            changed = not np.array_equal(values, self.control.x.array)
+            self._solver.is_current &= not self.mesh.comm.allreduce(int(changed))
+        self.control.x.array[:] = values
+
+    def enter(self, moment: float, shift: float, anchor: Floats, state: Floats) -> None:
+        """Go to a stage, with its solution or a guess of it."""
+        self.clock.move_to(moment)
+        if abs(shift - self._shift.value) > _SAME_SHIFT * shift:
+            self._shift.value, self._solver.is_current = shift, False
+        self._solver.is_current &= not self._jacobian_moves
+        self.shift, self._anchor = shift, anchor
+        self.state.x.array[:] = state
+        self._update_rate()
+
+    def solve(self, fallback: Floats) -> Floats:
+        """The state of the present stage, from the guess or else from `fallback`."""
+        self.form.begin_stage()
+        try:
+            self._solve_from_here()
+        except SolveError:
+            self.state.x.array[:] = fallback
+            self._solver.forget()
+            try:
+                self._solve_from_here()
+            except SolveError as error:
+                raise SolveError(
+                    f"The time step at t = {float(self.clock.value):.6g} failed. {error} If the "
+                    "state does not blow up there, raise the model's `steps` or `substeps`."
+                ) from None
+        self._gauge.center(self.state)
+        return self.state.x.array.copy()
+
+    def solve_adjoint(self, load: Floats, guess: Floats) -> None:
+        """Set `adjoint` to the transposed Jacobian's solution for the owned entries `load`."""
+
+        def residual() -> PETSc.Vec:
+            vector = self.adjoint_residual(load)
+            self._gauge.balance(vector)
+            return vector
+
+        self.adjoint.x.array[:] = guess
+        self._solver.solve(self.adjoint, residual, is_linear=True, transpose=True)
+        self._gauge.center(self.adjoint)
+
+    def adjoint_residual(self, load: Floats) -> PETSc.Vec:
+        vector = self.form.pulled(self.state)
+        vector.axpy(self.shift, self.form.pulled(self.rate))
+        vector.array[:] -= load
+        return vector
+
+    def _solve_from_here(self) -> None:
+        def residual() -> PETSc.Vec:
+            self._update_rate()
+            vector = self.form.evaluate()
+            self._gauge.balance(vector)
+            return vector
+
+        self.boundary.impose(self.state.x.array)
+        if self._gauge.floating:
+            self._work.x.array[self.fixed] = self.state.x.array[self.fixed]
+            self._update_rate()
+            self._gauge.check(self.form.evaluate(), self._work, self._names)
+        self._solver.solve(self.state, residual, self.is_linear)
+
+    def _update_rate(self) -> None:
+        rate = self.rate.x.array
+        np.subtract(self.state.x.array, self._anchor, out=rate)
+        rate *= self.shift
