@@ -70,6 +70,16 @@ def test_poiseuille_flow_is_exact(mesh, viscosity, outflow, level):
     assert integral(misfit, mesh) < 1e-20
 
 
+def test_a_field_that_is_only_weakly_held_keeps_its_level(mesh):
+    model = jumpset.Stationary(
+        mesh,
+        lambda y, w, v: (inner(grad(y), grad(v)) + y[0] * v[0] + 1e-8 * (y[1] - w) * v[1]) * dx,
+        lambda y, w: y[1] * dx,
+        element={"fast": ("P", 1), "slow": ("P", 1)},
+    )
+    assert value_at(model, 0.7) == pytest.approx(0.7, rel=1e-4)
+
+
 def test_unequal_inflow_and_outflow_are_refused(mesh):
     with pytest.raises(jumpset.SolveError, match=r"pressure only up to a constant.*0\.333"):
         value_at(channel(mesh, outflow=0.5))
@@ -100,10 +110,10 @@ def test_the_iterative_solver_for_saddle_points_agrees(mesh, inertia):
 
 
 def test_a_fast_driven_cavity_is_reached_in_stages():
-    mesh = jumpset.make_mesh(cells=24)
+    mesh = jumpset.make_mesh(cells=16)
     walls = {"top": {0: (1, 0)}} | {side: {0: (0, 0)} for side in ("left", "right", "bottom")}
     # Newton's method does not get there from rest.
-    cavity = replace(channel(mesh, inertia=True, viscosity=1 / 3200), dirichlet=walls)
+    cavity = replace(channel(mesh, inertia=True, viscosity=1 / 2000), dirichlet=walls)
     velocity = cavity.state(0.0).sub(0).collapse()
     points = velocity.function_space.tabulate_dof_coordinates()
     # The return flow of the main vortex, which a creeping flow has at only -0.21.

@@ -15,12 +15,14 @@ from petsc4py import PETSc
 
 from jumpset.arrays import Floats, Indices
 from jumpset.errors import SolveError
+from jumpset.fem.assembly.components import Components
 from jumpset.fem.assembly.elements import Space, collapsed, fields, owned_unknowns
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.meshes.mesh import Mesh
 
-# A constant is in the kernel if the terms of every row cancel to this share of their size.
-_CANCELLATION = 1e-9
+# A constant is in the kernel if the terms of each component's rows cancel to this share of their
+# size. The form compiler rounds its tables, but in a field's own rows a weak reaction must count.
+_CANCELLATION, _OWN_CANCELLATION = 1e-6, 1e-13
 # Interpolation leaves a net flow through the boundary, and quadrature a net source. More than
 # these shares of the gross amounts is a mistake in the model.
 _BOUNDARY_IMBALANCE, _SOURCE_IMBALANCE = 0.03, 1e-3
@@ -126,7 +128,7 @@ def floating_fields(space: Space, matrix: PETSc.Mat, fixed: Indices) -> list[int
     `matrix` is a Jacobian without boundary conditions, and `fixed` are the Dirichlet unknowns.
     """
     sizes, owned, found = mapped(matrix, np.abs), owned_unknowns(space), []
-    probe, image = matrix.createVecs()
+    norms, (probe, image) = Components(space, fixed).norms, matrix.createVecs()
     for number, field in enumerate(fields(space)):
         if field.ufl_element().reference_value_shape != ():
             continue
@@ -137,12 +139,10 @@ def floating_fields(space: Space, matrix: PETSc.Mat, fixed: Indices) -> list[int
         for product in (PETSc.Mat.mult, PETSc.Mat.multTranspose):
             probe.array[:] = np.abs(constant)
             product(sizes, probe, image)
-            # A row may hold nothing but rounding errors.
-            allowed = _CANCELLATION * (image.array + 1e-5 * image.max()[1])
+            allowed = np.where(norms(probe) > 0, _OWN_CANCELLATION, _CANCELLATION) * norms(image)
             probe.array[:] = constant
             product(matrix, probe, image)
-            image.array[fixed] = 0.0
-            floats &= bool(np.all(np.abs(image.array) <= allowed))
+            floats &= bool(np.all(norms(image) <= allowed))
         if all(space.mesh.comm.allgather(floats)):
             found.append(number)
     return found
