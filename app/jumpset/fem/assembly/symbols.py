@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from jumpset.errors import InputError
 
+USE_SPLIT = "Take the fields of a mixed state with u, p = ufl.split(y), and likewise for v."
 USE_UFL = (
     "A form's variables are symbolic. Use ufl.exp, ufl.conditional, ufl.max_value and so on, "
     "not math, NumPy or Python's `if` and `max`."
@@ -36,6 +37,11 @@ def check_symbols(name: str, build: Callable[..., Any], arguments: tuple[Any, ..
         raise InputError(f"The model's `{name}` asks for a value at a point. {USE_POINTS}")
     if any(item.was_evaluated for item in given):
         raise InputError(f"The model's `{name}` asks for the number in a variable. {USE_UFL}")
+    if any(item.was_split for item in given):
+        raise InputError(
+            f"The model's `{name}` uses `sub` or `split` of a DOLFINx function, which UFL cannot "
+            f"differentiate. {USE_SPLIT}"
+        )
     if isinstance(form, ufl.Form) and any(
         isinstance(term, node.CompoundDerivative) and _is_cellwise_control(term)
         for part in form.integrals()
@@ -50,11 +56,17 @@ def check_symbols(name: str, build: Callable[..., Any], arguments: tuple[Any, ..
 class _Watched:
     """Notes an attempt to get its value, as a number or at a point."""
 
-    was_evaluated = was_called = False
+    was_split = was_evaluated = was_called = False
 
     def __call__(self, where: Any, *others: Any) -> Any:
         self.was_called |= not isinstance(where, str | None) and np.size(where) > 0
         return node.Expr.__call__(self, where, *others)
+
+    def sub(self, *_: Any) -> NoReturn:
+        self.was_split = True
+        raise TypeError("A symbol has no parts of its own.")
+
+    split = sub
 
     def evaluate(self, point: Any, *_: Any) -> NoReturn:
         self.was_evaluated = True

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import dolfinx
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
@@ -12,17 +11,16 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from jumpset.errors import InputError, user_code
 from jumpset.fem.assembly.structure import with_fixed_quadrature
-from jumpset.fem.assembly.symbols import USE_POINTS, USE_UFL, check_symbols
+from jumpset.fem.assembly.symbols import USE_POINTS, USE_SPLIT, USE_UFL, check_symbols
 from jumpset.fem.meshes.integration_domains import INTEGRAL_TYPES
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.points.measure import check_values, sites_of
 
-_USE_SPLIT = "Take the fields of a mixed state with u, p = ufl.split(y), and likewise for v."
 #: What UFL's and Python's messages mean for the author of a form.
 _HINTS = (
     ("returned non-float|loop of ufunc|evaluated as bool", USE_UFL),
     (r"for [+-]: ('Form' and|.* and 'Form')", "Each term needs a measure: write (a + b) * dx."),
-    ("values to unpack|has no attribute .(sub|split).", _USE_SPLIT),
+    ("values to unpack", USE_SPLIT),
     ("Multiple domains", "Build the whole form from the mesh that the model is given."),
     ("only integrate scalar", "Check `shape`, and whether control.values are numbers or vectors."),
     ("missing an integration domain", "A term is constant or zero. Give it mesh.dx() for dx."),
@@ -46,11 +44,6 @@ def user_form(
             f"The model's `{name}` must return an integral, such as (...) * dx, "
             f"not {'zero' if isinstance(form, ufl.Form) else type(form).__name__}."
         )
-    if any(_is_part(item, whole) for item in form.coefficients() for whole in arguments):
-        raise InputError(
-            f"The model's `{name}` uses `sub` or `split` of a DOLFINx function, which UFL cannot "
-            f"differentiate. {_USE_SPLIT}"
-        )
     expected = [argument for argument in arguments if isinstance(argument, ufl.Argument)]
     for part in form.integrals():
         if part.integral_type() not in INTEGRAL_TYPES:
@@ -70,10 +63,3 @@ def user_form(
             raise InputError(f"The model's `{name}` integrates over another mesh than its own.")
     # UFL's estimate for transcendental data grows without need, and with it the cost in 3D.
     return with_fixed_quadrature(form, highest=2 * degree + 6)
-
-
-def _is_part(item: Any, whole: Any) -> bool:
-    """Whether `item` is a view of the function `whole`."""
-    if item is whole or not all(isinstance(one, dolfinx.fem.Function) for one in (item, whole)):
-        return False
-    return item.x._cpp_object is whole.x._cpp_object
