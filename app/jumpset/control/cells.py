@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,9 @@ class Cells:
 
     `edges[k]` holds the two cells that meet in a facet of measure `areas[k]`. `shape` is set
     when the cells are a full regular grid in C order, and axis k is then coordinate k.
+
+    With the isotropic perimeter, `edges` and `areas` are links between nearby cells and their
+    weights, and `facets` holds the same cells with their facets.
     """
 
     volumes: Floats
@@ -26,6 +29,7 @@ class Cells:
     edges: Indices
     areas: Floats
     shape: tuple[int, ...] | None = None
+    facets: "Cells | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         volumes = finite_array("volumes", self.volumes)
@@ -77,8 +81,13 @@ class Cells:
     def __len__(self) -> int:
         return len(self.volumes)
 
+    @property
+    def touching(self) -> "Cells":
+        """The same cells, with an edge only where two of them share a facet."""
+        return self if self.facets is None else self.facets
+
     def total_variation(self, control: Floats) -> float:
-        """Facet measure times the jump across it (its Euclidean length for vector values)."""
+        """Each edge's area times the jump across it (its Euclidean length for vector values)."""
         control = np.asarray(control, dtype=np.float64)
         if control.ndim == 0 or len(control) != len(self):
             raise InputError(f"The control must have a row for each of the {len(self)} cells.")

@@ -48,13 +48,15 @@ def coarsen(cells: Cells, factor: int) -> Coarsening:
         parents = np.asarray(np.ravel_multi_index(tuple(positions), shape))
         regular = all(count % factor == 0 for count in cells.shape)
         return Coarsening(cells, _merged(cells, parents, shape if regular else None), parents)
-    coarse, parents = cells, np.arange(len(cells))
+    coarse, parents = cells.touching, np.arange(len(cells))
     for _ in range(round(cells.centers.shape[1] * math.log2(factor))):
         # Small cells with a large common facet go first, which keeps the groups compact.
         closeness = coarse.areas / coarse.volumes[coarse.edges].sum(axis=1)
         order = np.argsort(-closeness.astype(np.float32), kind="stable")
         pairing = _pair_up(coarse.edges[order], len(coarse))
         coarse, parents = _merged(coarse, pairing, None), pairing[parents]
+    if cells.facets is not None:
+        coarse = _merged(cells, parents, None)
     return Coarsening(cells, coarse, parents)
 
 
@@ -77,7 +79,8 @@ def _merged(cells: Cells, parents: Indices, shape: tuple[int, ...] | None) -> Ce
         # Axis by axis, as `Cells.grid` lists them.
         order = np.argsort(edges[:, 0] - edges[:, 1], kind="stable")
         edges, areas = edges[order], areas[order]
-    return Cells(volumes, centers, edges, areas, shape)
+    touching = None if cells.facets is None else _merged(cells.facets, parents, shape)
+    return Cells(volumes, centers, edges, areas, shape, facets=touching)
 
 
 @kernel

@@ -26,7 +26,7 @@ def overlapping_patches(cells: Cells, count: int, overlap: float) -> list[Patch]
         splits = _splits(cells.shape, count)
         if all(split <= side for split, side in zip(splits, cells.shape, strict=True)):
             return _boxes(cells.shape, splits, overlap)
-    return _grown_parts(cells, count, overlap)
+    return _grown_parts(cells.touching, count, overlap)
 
 
 def _splits(shape: tuple[int, ...], count: int) -> list[int]:

@@ -15,11 +15,18 @@ def discretize(
     values: Floats,
     control_mesh: ControlMeshSettings,
     solver: SolverSettings,
+    isotropic: bool = False,
 ) -> Problem:
+    """`isotropic` asks for that perimeter. On a time axis it is the same as that of facets."""
     projection = None
     if varies_in_space(model):
         projection = control_projection(model.mesh, control_mesh, values.shape[1:])
         remember_control_mesh(model.mesh, control_mesh)
+        if isotropic:
+            # Imported here, since it needs Numba.
+            from jumpset.fem.perimeter import with_isotropic_perimeter
+
+            projection = with_isotropic_perimeter(projection)
     if isinstance(model, Stationary) and projection is not None:
         return StationaryProblem(model, projection, solver)
     # Imported late: stationary runs start sooner without the libraries of time stepping.

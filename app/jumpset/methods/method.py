@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -13,7 +13,7 @@ from jumpset.errors import InputError
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.problem import Problem
-from jumpset.settings import NoneByName, Table
+from jumpset.settings import AnyCase, NoneByName, Table
 
 
 class ControlSettings(Table):
@@ -59,6 +59,7 @@ class VariationSettings(ControlSettings):
     """For the methods that honour total variation."""
 
     tv_weight: Annotated[float, Field(ge=0)] = 0.0
+    perimeter: Annotated[Literal["facets", "isotropic"], AnyCase] = "facets"
 
 
 class DesignSettings(VariationSettings, BudgetSettings):

@@ -23,6 +23,7 @@ from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refines_locally
 from jumpset.fem.output.mesh_pictures import mesh_picture
+from jumpset.fem.perimeter import with_isotropic_perimeter
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.mesh_settings import ControlMeshSettings
@@ -46,6 +47,7 @@ class Task:
     describe: Callable[[Mesh], Any]
     values: Floats
     tv_weight: float
+    isotropic: bool = False
     control_mesh: ControlMeshSettings
     solver: SolverSettings
     optimize: Optimize
@@ -73,7 +75,10 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             fine = level.refined_mesh(marks)
         else:
             model = model if index == 0 else build(level.mesh)
-            problem = StationaryProblem(model, level.projection, task.solver)
+            projection = level.projection
+            if task.isotropic:
+                projection = with_isotropic_perimeter(projection)
+            problem = StationaryProblem(model, projection, task.solver)
             outcome = monitor.stage(stage, partial(task.optimize, problem, control))
             if outcome.status in STOP_MESSAGES:
                 return finish(outcome, problem, level, record.rows[:index], pictures)

@@ -47,7 +47,9 @@ def execute(
         checkpoint = team.on_root(destination.inspect)
         with Monitor(journal).timing("setup"):
             model = build_model()
-            problem = build_problem(model, plan.control.allowed, plan.control_mesh, plan.solver)
+            problem = build_problem(
+                model, plan.control.allowed, plan.control_mesh, plan.solver, plan.is_isotropic
+            )
             journal.problem = problem
             start = starting_control(plan.start, plan.control.allowed, problem)
         # The PDE's own set-up is counted with its solves.
@@ -103,6 +105,7 @@ def _optimize(
         describe=model.describe,
         values=plan.control.allowed,
         tv_weight=plan.tv_weight,
+        isotropic=plan.is_isotropic,
         control_mesh=plan.control_mesh,
         solver=plan.solver,
         optimize=optimize,

@@ -74,7 +74,7 @@ def _grid(
 
     blocks = [csr_array((0, len(boxes)))]
     totals = np.zeros((1 + 3 * dim, len(boxes)))
-    for part, cell, place in _boxes_near(first, last):
+    for part, cell, place in boxes_near(first, last):
         simplices, weights = _simplices(points[corners[part]])
         shifted = (simplices[cell] - place[:, None, None]).reshape(-1, dim + 1, dim)
         pairs = np.arange(len(shifted))
@@ -92,7 +92,7 @@ def _grid(
     return cells, shares[:, kept], GridLayout(lower, spacing, _numbers(kept).reshape(shape))
 
 
-def _boxes_near(first: Indices, last: Indices) -> Iterator[tuple[slice, Indices, Indices]]:
+def boxes_near(first: Indices, last: Indices) -> Iterator[tuple[slice, Indices, Indices]]:
     """Runs of cells, and pairs of a cell of the run and a box from its `first` to its `last`."""
     counts = (last - first).prod(axis=1)
     starts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE, prepend=-1)).tolist()

@@ -77,19 +77,38 @@ def given_model(model: Any, mesh: Any) -> Model:
 
 
 def build_problem(
-    model: Model, values: Floats, control_mesh: ControlMeshSettings, solver: SolverSettings
+    model: Model,
+    values: Floats,
+    control_mesh: ControlMeshSettings,
+    solver: SolverSettings,
+    isotropic: bool = False,
 ) -> Problem:
     description = model.describe(model.domain)
     if isinstance(description, FiniteElementModel):
         from jumpset.fem.discretization import discretize
 
-        return discretize(description, values, control_mesh, solver)
+        return discretize(description, values, control_mesh, solver, isotropic)
     problem = CheckedProblem(description)
     unused = [f"control.{key}" for key in _given_keys(control_mesh)]
     unused += [f"solver.{key}" for key in _given_keys(solver)]
     if unused:
         raise InputError(f"{unused[0]} is for finite-element models; this one has its own cells.")
+    if isotropic:
+        problem.cells = _isotropic(problem.cells)
     return problem
+
+
+def _isotropic(own: Cells) -> Cells:
+    # Imported here, since it needs Numba.
+    from jumpset.control.perimeter.boxes import isotropic_if_plain
+
+    if (cells := isotropic_if_plain(own)) is None:
+        raise InputError(
+            'control.perimeter = "isotropic" needs the shapes of the cells, which this model\'s '
+            "`cells` do not tell. Use Cells.grid in up to three dimensions or a finite-element "
+            'mesh, or set control.perimeter = "facets".'
+        )
+    return cells
 
 
 def _given_keys(table: Table) -> list[str]:

@@ -41,6 +41,10 @@ class Plan:
         return self.control.tv_weight if isinstance(self.control, VariationSettings) else 0.0
 
     @property
+    def is_isotropic(self) -> bool:
+        return isinstance(self.control, VariationSettings) and self.control.perimeter != "facets"
+
+    @property
     def is_adaptive(self) -> bool:
         return self.adapt.strategy != "none"
 
@@ -121,6 +125,8 @@ def _refuse_foreign_keys(
         value = table.pop(key)
         if key == "tv_weight" and type(value) in (int, float) and value == 0:
             continue
+        if (name, key, str(value).lower()) == ("control", "perimeter", "facets"):
+            continue
         fields = {other: settings_of(find_method(other)).model_fields for other in METHOD_NAMES}
         takers = [other for other, keys in fields.items() if key in keys]
         if not takers:
@@ -129,7 +135,7 @@ def _refuse_foreign_keys(
             advice = _BUDGET_ADVICE if means_budget else suggestion(key, known)
             raise InputError(f"There is no key {name}.{key}. {advice}")
         if value is not None and str(value).lower() != "none":
-            neutral = 0 if key == "tv_weight" else "none"
+            neutral = {"tv_weight": 0, "perimeter": "facets"}.get(key, "none")
             raise InputError(
                 f"The method '{method_name}' cannot honour {name}.{key}. Use "
                 f"{' or '.join(takers)}, or switch it off with {name}.{key}={neutral}."

@@ -1,0 +1,215 @@
+"""The isotropic perimeter on any mesh, from lines that are followed through its cells.
+
+A line is sampled in strides of about two cells, at every phase alike, and the cells of successive
+samples are linked. So the same weight enters and leaves each cell along each line, whatever their
+sizes. The strides skip the roughness of the facets, and dwell on cells whose centre is near.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jumpset.arrays import Floats, Indices
+from jumpset.control.cells import Cells
+from jumpset.control.perimeter.links import summed_links, with_links
+from jumpset.control.perimeter.tiles import Tiles
+from jumpset.kernels import kernel
+from jumpset.parallel import Team
+
+
+class _Sampling(NamedTuple):
+    """Lengths are in a cell's `spreads`."""
+
+    directions: int
+    gap: float
+    stride: float
+    #: How much the samples prefer the middle of a cell.
+    focus: float
+    #: A link with less than this share of what both its cells have is dropped.
+    faint: float
+    #: A cheapest cut meets the zigzags of the chains too often, by this share times 1 / stride².
+    excess: float
+    #: From this many cells a side on, the strides grow slowly.
+    fine: int
+
+
+_SAMPLING = {
+    2: _Sampling(directions=24, gap=0.8, stride=5.5, focus=0.6, faint=0.005, excess=0.45, fine=256),
+    3: _Sampling(directions=48, gap=1.6, stride=4.0, focus=0.8, faint=0.004, excess=0.8, fine=64),
+}
+_CELLS_AT_ONCE = 10_000
+# Warped tiles overlap, where a line might go round in a circle.
+_MOST_TILES_ON_A_LINK = 100_000
+
+# These allocate nothing, and counting references would cost more than their work.
+_inner = kernel(cache=False, no_cpython_wrapper=True, error_model="numpy", _nrt=False)
+
+
+def isotropic_tiles(cells: Cells, tiles: Tiles, team: Team) -> Cells:
+    """Collective."""
+    dimension, usual = cells.centers.shape[1], float(np.median(tiles.spreads))
+    plan = _SAMPLING[dimension]
+    cells_a_side = cells.volumes.sum() ** (1 / dimension) / (math.sqrt(12) * usual)
+    widening = max(1.0, cells_a_side / plan.fine) ** (1 / 6)
+    plan = plan._replace(stride=plan.stride * widening, faint=plan.faint / widening**dimension)
+    # Gaps between lines differ by powers of two, so neighbouring cells follow the same lines.
+    gaps = plan.gap * usual * 2.0 ** np.floor(np.log2(tiles.spreads / usual) + 0.5858)
+    frames = _frames(dimension, plan.directions)
+    parts = np.array_split(np.arange(len(cells)), 1 + len(cells) // _CELLS_AT_ONCE)
+    found = team.share(lambda part: _links(tiles, part, frames, gaps, plan), parts)
+    ends, weights = (np.concatenate(column) for column in zip(*found, strict=True))
+    mean_cosine = 2 / math.pi if dimension == 2 else 1 / 2
+    weights /= plan.directions * mean_cosine * (1 + plan.excess / plan.stride**2)
+    return with_links(cells, *_thinned(cells, *summed_links(ends, weights, len(cells)), plan.faint))
+
+
+def _thinned(cells: Cells, ends: Indices, weights: Floats, faint: float) -> tuple[Indices, Floats]:
+    """Without the faint links, whose part the others of their cells take over."""
+
+    def by_cell(amounts: Floats) -> Floats:
+        return np.bincount(ends.ravel(), np.repeat(amounts, 2), len(cells))
+
+    squares = sum(np.square(axis[ends[:, 0]] - axis[ends[:, 1]]) for axis in cells.centers.T)
+    moments = weights * np.sqrt(squares)
+    totals = by_cell(moments)
+    # A long, thin cell has many links, all of them faint.
+    least = totals * np.minimum(faint, 0.3 / np.maximum(by_cell(np.ones(len(ends))), 1))
+    kept = moments >= least[ends].min(axis=1)
+    left = by_cell(moments * kept)
+    factors = np.divide(totals, left, np.ones(len(cells)), where=left > 0)
+    return ends[kept], weights[kept] * factors[ends[kept]].mean(axis=1)
+
+
+def _frames(dimension: int, count: int) -> Floats:
+    """Evenly spread directions, one of each opposite pair, each with its normal vectors.
+
+    Odd offsets keep the lines out of the facets of regular meshes.
+    """
+    steps = np.arange(count)
+    if dimension == 2:
+        angles = math.pi * (steps + 0.4142) / count
+        cosines, sines = np.cos(angles), np.sin(angles)
+        return np.array([[cosines, sines], [-sines, cosines]]).transpose(2, 0, 1).copy()
+    heights, angles = (steps + 0.5) / count, math.pi * (3 - math.sqrt(5)) * (steps + 0.4142)
+    radii = np.sqrt(1 - heights**2)
+    along = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
+    across = np.cross(along, [0.5377, 0.3188, 0.7806])
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    return np.stack([along, across, np.cross(along, across)], axis=1)
+
+
+@kernel(error_model="numpy")
+def _links(
+    tiles: Tiles, part: Indices, frames: Floats, gaps: Floats, plan: _Sampling
+) -> tuple[Indices, Floats]:
+    """The links that begin in the cells `part`, with the measure of their lines."""
+    dimension, shift = frames.shape[1], 0.3719 * gaps.max()
+    totals, met = np.zeros(len(gaps)), np.empty(len(gaps), np.int64)
+    line = np.empty((2, dimension))
+    ends, weights = [0][:0], [0.0][:0]
+    for cell in part:
+        gap, found = gaps[cell], 0
+        for tile in range(tiles.first[cell], tiles.first[cell + 1]):
+            for turn in range(len(frames) if _is_outer(tiles, tile) else 0):
+                frame = frames[turn]
+                rows = _shadow(tiles.corners[tile], frame[1], shift, gap)
+                columns = (0, 1)
+                if dimension == 3:
+                    columns = _shadow(tiles.corners[tile], frame[2], shift, gap)
+                for row in range(*rows):
+                    for column in range(*columns):
+                        for axis in range(dimension):
+                            line[0, axis] = (shift + row * gap) * frame[1, axis]
+                            if dimension == 3:
+                                line[0, axis] += (shift + column * gap) * frame[2, axis]
+                            line[1, axis] = frame[0, axis]
+                        found = _follow(tiles, tile, line, plan, totals, met, found)
+        for other in met[:found]:
+            ends.append(cell)
+            ends.append(other)
+            weights.append(totals[other] * gap ** (dimension - 1))
+            totals[other] = 0.0
+    return np.array(ends).reshape(-1, 2), np.array(weights)
+
+
+@_inner
+def _is_outer(tiles: Tiles, tile: int) -> bool:
+    outer = False
+    for other in tiles.beyond[tile]:
+        outer |= other < 0 or tiles.labels[other] != tiles.labels[tile]
+    return outer
+
+
+@_inner
+def _shadow(corners: Floats, normal: Floats, shift: float, gap: float) -> tuple[int, int]:
+    """The range of the lines that a tile spans along `normal`."""
+    least, most = np.inf, -np.inf
+    for corner in range(len(corners)):
+        height = -shift
+        for axis in range(len(normal)):
+            height += corners[corner, axis] * normal[axis]
+        least, most = min(least, height), max(most, height)
+    return math.ceil(least / gap), math.ceil(most / gap)
+
+
+@_inner
+def _follow(
+    tiles: Tiles, tile: int, line: Floats, plan: _Sampling, totals: Floats, met: Indices, found: int
+) -> int:
+    """If the line enters its cell at `tile`, add to `totals` the phases that link it to others.
+
+    `line` is a point and a direction. The first `found` of `met` are the cells with a total.
+    """
+    cell = tiles.labels[tile]
+    at, before = _crossing(tiles, tile, line, -1.0)
+    until, after = _crossing(tiles, tile, line, 1.0)
+    if until <= at or (before >= 0 and tiles.labels[before] == cell):
+        return found
+    # The clock counts strides. Samples beyond the boundary belong to the cell at the boundary.
+    opens, closes, clock, inside = (0.0 if before < 0 else 1.0), 1.0, 0.0, True
+    for _ in range(_MOST_TILES_ON_A_LINK):
+        label = tiles.labels[tile]
+        later = clock + max(until - at, 0.0) * _pace(tiles, label, line, plan)
+        inside &= label == cell
+        if inside:
+            closes = later + 1
+        share = (closes if after < 0 else min(later, closes)) - max(clock, opens)
+        if share > 0 and label != cell:
+            if totals[label] == 0:
+                met[found] = label
+                found += 1
+            totals[label] += share
+        if after < 0 or later >= closes:
+            break
+        tile, at, clock = after, max(at, until), later
+        until, after = _crossing(tiles, tile, line, 1.0)
+    return found
+
+
+@_inner
+def _crossing(tiles: Tiles, tile: int, line: Floats, sign: float) -> tuple[float, int]:
+    """Where the line leaves a tile, forward or backward, and the tile that it enters there."""
+    dimension, nearest, side = line.shape[1], np.inf, 0
+    for plane in range(tiles.planes.shape[1]):
+        speed, room = 0.0, tiles.planes[tile, plane, dimension]
+        for axis in range(dimension):
+            room -= tiles.planes[tile, plane, axis] * line[0, axis]
+            speed += sign * tiles.planes[tile, plane, axis] * line[1, axis]
+        if speed > 0 and room < nearest * speed:
+            nearest, side = room / speed, plane
+    return sign * nearest, tiles.beyond[tile, side]
+
+
+@_inner
+def _pace(tiles: Tiles, cell: int, line: Floats, plan: _Sampling) -> float:
+    """The strides that a unit of length in a cell counts for."""
+    square = ahead = 0.0
+    for axis in range(line.shape[1]):
+        offset = tiles.centers[cell, axis] - line[0, axis]
+        square += offset * offset
+        ahead += offset * line[1, axis]
+    spread = tiles.spreads[cell]
+    nearness = math.exp(-plan.focus * (square - ahead * ahead) / spread**2 / 2)
+    mean_nearness = 1 / math.sqrt(1 + plan.focus) if line.shape[1] == 2 else 1 / (1 + plan.focus)
+    return nearness / (mean_nearness * plan.stride * spread)
