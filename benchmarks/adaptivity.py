@@ -43,9 +43,10 @@ def estimates() -> None:
     import manufactured
 
     def smooth() -> Any:
-        for name in ("poisson", "semilinear", "convected", "rough_data"):
+        for name in ("poisson", "semilinear", "convected", "rough_data", "stokes", "navier_stokes"):
+            sides = 6 if "stokes" in name else 12
             known = getattr(manufactured, name)
-            for shape, cells in [("rectangle", 16), ("rectangle", 64), ("box", 12)]:
+            for shape, cells in [("rectangle", 16), ("rectangle", 64), ("box", sides)]:
                 mesh = jumpset.make_mesh(shape=shape, cells=cells)
                 unknowns, value, correction = value_and_correction(lambda m, f=known: f(m)[0], mesh)
                 yield row(

@@ -35,6 +35,8 @@ def value_and_estimate(describe, mesh, estimate=True):
         ("semilinear", {"cells": 12}),
         ("convected", {"cells": 12}),
         ("rough_data", {"cells": 12}),
+        ("stokes", {"cells": 10}),
+        ("navier_stokes", {"cells": 16}),
     ],
 )
 def test_the_estimate_is_close_to_the_true_error(name, keys):
