@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.components import Components
+from jumpset.fem.assembly.reuse import LastSolve, OldFactors
 from jumpset.fem.assembly.strategies import attach_rigid_motions, strategies
 from jumpset.settings import SolverSettings
 
@@ -64,6 +65,8 @@ class LinearSolver:
         self._ksp: PETSc.KSP | None = None
         self._position = 0
         self._transposed: LinearSolver | None = None
+        self._old_factors, self._last = OldFactors(matrix), LastSolve()
+        self._probes: dict[int, PETSc.Vec] = {}
         self.update()
 
     def update(self) -> None:
@@ -73,6 +76,7 @@ class LinearSolver:
         self._outdated = self._transposed_outdated = True
         self._symmetric: bool | None = None
         self._norm: float | None = None
+        self._last.forget()
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
         """Solve, or raise `SolveError`. Iterative solvers start from `solution` if it helps."""
@@ -82,10 +86,15 @@ class LinearSolver:
                 "The equation's data are not finite. Look for a division by zero, a root or a log."
             )
         transpose = transpose and not self.is_symmetric()
-        if not self._residual_norm(rhs, solution, transpose) < size:
-            solution.zeroEntries()
         if size == 0:
-            return
+            solution.zeroEntries()
+        elif not self._last.answers(rhs, solution, transpose):
+            if not self._residual_norm(rhs, solution, transpose) < size:
+                solution.zeroEntries()
+            self._solve(rhs, solution, transpose)
+            self._last.keep(rhs, solution, transpose)
+
+    def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
         if self._outdated and self._solve_with_old_factors(rhs, solution, transpose):
             return
         for position in range(self._position, len(self._strategies)):
@@ -121,7 +130,8 @@ class LinearSolver:
             setting_up = configured(self._ksp, strategy.options, self._settings.linear_options)
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.setOperators(self._matrix)
-        self._outdated, self._worn = False, False
+        self._outdated = False
+        self._old_factors.renewed()
         try:
             with setting_up:
                 self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
@@ -140,8 +150,11 @@ class LinearSolver:
 
     def _solve_with_old_factors(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
         """A step changes few entries, so the last factors precondition the new matrix well."""
-        patience = self._strategies[self._position].patience
-        if self._ksp is None or patience == 0 or self._worn:
+        strategy = self._strategies[self._position]
+        patience = strategy.patience
+        if self._ksp is None or patience == 0 or not self._old_factors.are_promising(patience):
+            return False
+        if strategy.needs_symmetry and not self.is_symmetric():
             return False
         self._ksp.pc.setReusePreconditioner(True)
         krylov = PETSc.KSP().create(self._matrix.comm)
@@ -151,7 +164,7 @@ class LinearSolver:
         krylov.setInitialGuessNonzero(True)
         (krylov.solveTranspose if transpose else krylov.solve)(rhs, solution)
         converged = krylov.getConvergedReason() > 0
-        self._worn = krylov.getIterationNumber() > patience // 3
+        self._old_factors.served(krylov.getIterationNumber(), patience)
         solved = (
             converged
             and self._is_balanced(rhs, solution, transpose, _BALANCED / 100)
@@ -222,17 +235,27 @@ class LinearSolver:
 
     def is_symmetric(self) -> bool:
         if self._symmetric is None:
-            probe, image = self._matrix.createVecs()
-            probe.array[:] = np.cos(np.arange(*probe.getOwnershipRange(), dtype=float) ** 2)
-            self._matrix.mult(probe, image)
-            self._matrix.multTranspose(probe, self._residual)
+            diagonal, image = self._matrix.createVecs()
+            self._matrix.mult(self._probe(1), image)
+            self._matrix.multTranspose(self._probe(1), self._residual)
             self._residual.axpy(-1.0, image)
             # Row by row: in the model's units, Dirichlet or penalty rows may dwarf all others.
-            self._matrix.getDiagonal(probe)
-            scale = np.abs(probe.array) + np.abs(image.array)
+            self._matrix.getDiagonal(diagonal)
+            scale = np.abs(diagonal.array) + np.abs(image.array)
+            # Without a diagonal, only further probes show a row whose terms happen to cancel.
+            for rate in (2, 3, 5) if self._has_zero_diagonal() else ():
+                self._matrix.mult(self._probe(rate), image)
+                scale += np.abs(image.array)
             self._residual.array[:] = np.abs(self._residual.array) > 1e-13 * scale
             self._symmetric = bool(self._residual.norm() == 0)
         return self._symmetric
+
+    def _probe(self, rate: int) -> PETSc.Vec:
+        """Erratic entries that do not depend on the number of ranks."""
+        if rate not in self._probes:
+            probe = self._probes[rate] = self._residual.duplicate()
+            probe.array[:] = np.cos(rate * np.arange(*probe.owner_range, dtype=float) ** 2)
+        return self._probes[rate]
 
     def _has_zero_diagonal(self) -> bool:
         diagonal = self._matrix.getDiagonal()

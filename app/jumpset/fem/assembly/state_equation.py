@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.errors import InputError
+from jumpset.fem.assembly.cell_matrices import CellMatrices, has_cell_matrices
 from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.elements import Element, highest_degree
 from jumpset.fem.assembly.forms import compile_form
@@ -68,6 +69,7 @@ class StateEquation:
         self.matrix = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
         self._linear = LinearSolver(self.matrix, self.space, solver)
         self._assembled = False
+        self._cell_matrices: CellMatrices | None = None
 
         # The Dirichlet values, and zero elsewhere.
         self._lift = dolfinx.fem.Function(self.space)
@@ -119,12 +121,29 @@ class StateEquation:
     def linearization(self) -> LinearSolver:
         """The solver for the Jacobian at the present state and control."""
         if not self._assembled:
-            self.matrix.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(self.matrix, self._jacobian_form, bcs=self.bcs)
-            self.matrix.assemble()
+            if self._cell_matrices is None:
+                self._assemble(self.matrix)
+            else:
+                self._cell_matrices.assemble(self.matrix)
             self._linear.update()
             self._assembled = True
         return self._linear
+
+    def split_by_cells(self) -> CellMatrices | None:
+        """From now on, sum the operator from its cells' matrices, if it is affine in the control.
+
+        Preparing them costs a few assemblies, so it is for those who will solve many times.
+        """
+        if self.is_linear and has_cell_matrices(self.jacobian, self.control, self.mesh):
+            self.linearization()
+            at_zero, control = self.matrix.duplicate(), self.control.x.array.copy()
+            self.control.x.array[:] = 0.0
+            self._assemble(at_zero)
+            self.control.x.array[:] = control
+            self._cell_matrices = CellMatrices(
+                self.jacobian, self.control, self.mesh, at_zero, self.bcs
+            )
+        return self._cell_matrices
 
     def solve_linearized(
         self, rhs: PETSc.Vec, solution: dolfinx.fem.Function, transpose: bool = False
@@ -136,3 +155,8 @@ class StateEquation:
         solution.x.array[self.fixed] = 0.0
         solution.x.scatter_forward()
         self.gauge.center(solution)
+
+    def _assemble(self, matrix: PETSc.Mat) -> None:
+        matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian_form, bcs=self.bcs)
+        matrix.assemble()

@@ -29,6 +29,7 @@ class Strategy:
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
 # Serial 2D solves are five times faster with PETSc's own factors than with those of MUMPS.
 _PLAIN_LU = Strategy(_LU | {"pc_factor_mat_ordering_type": "metisnd"}, 36, False, True)
+_PLAIN_CHOLESKY = Strategy({**_PLAIN_LU.options} | {"pc_type": "cholesky"}, 20, True, True)
 # The ordering that MUMPS picks by itself is a hundred times slower on crossed meshes.
 _MUMPS = _LU | {
     "pc_factor_mat_solver_type": "mumps",
@@ -82,12 +83,10 @@ def strategies(
             base = {"ksp_rtol": _GAMG["ksp_rtol"]}
         return [Strategy({**base, **own})]
     patience = 24 if dimension == 3 else 0
-    direct = [Strategy(mumps, patience)]
-    if is_mixed:
-        # LDLᵀ with pivoting, which needs no definiteness.
-        direct.insert(0, Strategy(mumps | {"pc_type": "cholesky"}, patience, needs_symmetry=True))
-    elif space.mesh.comm.size == 1 and dimension < 3:
-        direct.insert(0, _PLAIN_LU)
+    # LDLᵀ with pivoting, which needs no definiteness.
+    direct = [Strategy(mumps | {"pc_type": "cholesky"}, patience, True), Strategy(mumps, patience)]
+    if not is_mixed and space.mesh.comm.size == 1 and dimension < 3:
+        direct = [_PLAIN_CHOLESKY, _PLAIN_LU, *direct]
     if factorize:
         return direct
     affordable = settings.linear == "auto" and unknowns <= _DIRECT_FALLBACK_UP_TO[dimension]

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import dolfinx
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from jumpset.arrays import Floats, Indices, finite_array
@@ -22,7 +21,6 @@ from jumpset.fem.assembly.regions import check_regions
 from jumpset.fem.assembly.state_equation import StateEquation
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
-from jumpset.fem.assembly.vector_form import VectorForm
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.meshes.geometry import bounding_box, node_points
 from jumpset.fem.output.control_tiling import control_tiling
@@ -33,6 +31,7 @@ from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.hessian import Hessian
 from jumpset.fem.stationary.lagrangian import Lagrangian
 from jumpset.fem.stationary.optimality_system import coupled_system
+from jumpset.fem.stationary.sensitivity import Sensitivity
 from jumpset.problem import NewtonSystem
 from jumpset.settings import SolverSettings
 
@@ -61,6 +60,7 @@ class StationaryProblem:
             self._objective = compile_form(objective, model.mesh)
             self._slopes = [self._lagrangian.partial(objective, by, variables) for by in variables]
         self.state_dofs = equation.matrix.getSize()[0]
+        self.control_in_coefficient = degree_in(equation.jacobian, [control]) > 0
         self.convex = bool(model.convex)
         if model.convex is None:
             affine_state = degree_in(equation.residual, variables) <= 1
@@ -84,7 +84,7 @@ class StationaryProblem:
     def gradient(self, control: Floats) -> Floats:
         with self.timing():
             self.solve_adjoint(control)
-            derivative = self._slopes[1].evaluate().array - self._sensitivity.evaluate().array
+            derivative = self._slopes[1].evaluate().array - self._sensitivity.evaluate()
             return finite("gradient", self.projection.transpose(derivative))
 
     def hessian_action(self, control: Floats, direction: Floats) -> Floats:
@@ -124,8 +124,11 @@ class StationaryProblem:
         if control.ndim == 1:
             pictures = {"Control": field_picture(self.equation.control)}
         else:
-            field, state = self.equation.control, fields[0]
-            in_operator = degree_in(self.equation.jacobian, [field]) > 0
+            field, state, in_operator = (
+                self.equation.control,
+                fields[0],
+                self.control_in_coefficient,
+            )
             pictures = vector_pictures(field, state, control, self.cells.volumes, in_operator)
         for part in fields:
             # Without a name, two components may as well be two scalars.
@@ -161,13 +164,8 @@ class StationaryProblem:
             self.pde_seconds = before + time.perf_counter() - started
 
     @cached_property
-    def _sensitivity(self) -> VectorForm:
-        """F_wᵀ p."""
-        equation = self.equation
-        tested = ufl.action(equation.residual, equation.adjoint)
-        return self._lagrangian.partial(
-            tested, equation.control, (*self._variables, equation.adjoint)
-        )
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self._lagrangian)
 
     @cached_property
     def _hessian(self) -> Hessian:
