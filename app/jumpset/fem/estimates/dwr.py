@@ -59,7 +59,7 @@ def estimate_error(
     mesh = problem.model.mesh
     with problem.timing():
         problem.solve_adjoint(control)
-    with problem.timing(), _blaming_the_estimate():
+    with problem.timing(), blaming_the_estimate():
         indicators, computed = _resolved_indicators(problem, control, describe, _terms(problem))
         if varies:
             finer, _ = _resolved_indicators(problem, control, describe, _halved(problem, describe))
@@ -85,19 +85,24 @@ def varies_with_mesh(model: Stationary, projection: Projection, describe: Descri
 def checked_correction(
     problem: StationaryProblem, control: Floats, describe: Describe, estimate: Estimate
 ) -> float:
-    """The correction as a solve on a uniformly finer mesh bears it out, with no adjoint.
-
-    A method of at least first order leaves between none and all of what the refinement changed.
-    An estimate in that range is confirmed. Otherwise the figure is taken from the range, and the
-    more the estimate missed, the nearer to its far end.
-    """
+    """The correction as a solve on a uniformly finer mesh bears it out, with no adjoint."""
     with problem.timing():
         finer = Subdivision(problem, following_jumps(_halved(problem, describe), describe))
         change = finer.problem().value(control) - problem.value(control) - estimate.computed
         del finer
         free_memory(problem.model.mesh)
-    ratio = (estimate.correction - estimate.computed) / change if change else 0.0
-    return estimate.computed + change * min(2.0, max(ratio, 2 - ratio))
+    return estimate.computed + borne_out(estimate.correction - estimate.computed, change)
+
+
+def borne_out(estimated: float, change: float) -> float:
+    """What remains of `estimated`, given the `change` that one uniform refinement makes.
+
+    A method of at least first order leaves between none and all of what the refinement changed.
+    An estimate in that range is confirmed. Otherwise the figure is taken from the range, and the
+    more the estimate missed, the nearer to its far end.
+    """
+    ratio = estimated / change if change else 0.0
+    return change * min(2.0, max(ratio, 2 - ratio))
 
 
 def free_memory(mesh: Mesh) -> None:
@@ -108,7 +113,7 @@ def free_memory(mesh: Mesh) -> None:
 
 
 @contextmanager
-def _blaming_the_estimate() -> Iterator[None]:
+def blaming_the_estimate() -> Iterator[None]:
     try:
         yield
     except SolveError as error:

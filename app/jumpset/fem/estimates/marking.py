@@ -15,6 +15,9 @@ from jumpset.fem.controls.projection import sum_over_ranks
 from jumpset.fem.estimates.model_terms import with_more_points
 from jumpset.fem.meshes import geometry
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
+from jumpset.fem.transient.reduced_problem import TransientProblem
+
+type Designed = StationaryProblem | TransientProblem
 
 _RUNGS_PER_OCTAVE = 32
 _LOWEST_RUNG = 64 * _RUNGS_PER_OCTAVE
@@ -48,7 +51,7 @@ def control_cells_to_split(gains: Floats | None, error: float) -> Indices:
 
 
 def promised_decrease(
-    problem: StationaryProblem, labels: Indices, control: Floats, values: Floats, tv_weight: float
+    problem: Designed, labels: Indices, control: Floats, values: Floats, tv_weight: float
 ) -> Floats:
     """For each control cell, a first-order guess at what splitting it would gain.
 
@@ -82,22 +85,33 @@ def promised_decrease(
 
 
 def _gradient_in_pieces(
-    problem: StationaryProblem, control: Floats, cells: Indices
+    problem: Designed, control: Floats, cells: Indices
 ) -> Iterator[tuple[Floats, Floats]]:
     """The gradient and the measure of a piece at each corner of the state `cells`.
 
     First for what the control does in the volume, then for what it does on the boundary.
     """
     mesh, equation = problem.model.mesh, problem.equation
-    problem.solve_adjoint(control)
+    if isinstance(problem, StationaryProblem):
+        problem.solve_adjoint(control)
+        objective = problem.objective_form
+    else:
+        objective = (weight := dolfinx.fem.Constant(mesh, 1.0)) * problem.running.form
 
-    def by_corner(form: ufl.Form) -> Floats:
+    def by_corner(form: ufl.Form, over_time: bool = True) -> Floats:
         moments = dolfinx.fem.Function(space := form.arguments()[0].ufl_function_space())
-        assemble_into(moments.x.petsc_vec, compile_form(form, mesh))
+        compiled, vector = compile_form(form, mesh), moments.x.petsc_vec
+        if over_time and isinstance(problem, TransientProblem):
+            summed = np.zeros(vector.getLocalSize())
+            for _, weight.value in problem.stages(control):
+                summed += assemble_into(vector, compiled)
+            vector.array[:] = summed
+        else:
+            assemble_into(vector, compiled)
         return moments.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells].ravel()]
 
     test = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 1, control.shape[1:])))
-    lagrangian = problem.objective_form - ufl.action(equation.residual, equation.adjoint)
+    lagrangian = objective - ufl.action(equation.residual, equation.adjoint)
     slope = expand_derivatives(ufl.derivative(with_more_points(lagrangian), equation.control, test))
     if parts := slope.integrals_by_type("cell"):
         corners = geometry.corner_nodes(mesh).shape[1]
@@ -105,7 +119,7 @@ def _gradient_in_pieces(
         yield by_corner(ufl.Form(parts)), volumes
     if parts := slope.integrals_by_type("exterior_facet"):
         one = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 1)))
-        areas = by_corner(ufl.Form([part.reconstruct(one) for part in parts]))[:, 0]
+        areas = by_corner(ufl.Form([part.reconstruct(one) for part in parts]), False)[:, 0]
         yield by_corner(ufl.Form(parts)), areas
 
 

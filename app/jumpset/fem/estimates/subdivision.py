@@ -32,11 +32,7 @@ class Subdivision:
 
     @cached_property
     def parents(self) -> Indices:
-        """The local coarse cell of each owned cell."""
-        coarse = self.coarse.model.mesh
-        generation = coarse._ancestors.shape[1]
-        numbers = self.mesh._ancestors[: geometry.owned_cells(self.mesh), generation]
-        return numbers - coarse.topology.index_map(coarse.topology.dim).local_range[0]
+        return _parents(self.coarse.model.mesh, self.mesh)
 
     def problem(self) -> StationaryProblem:
         """The problem on this mesh, with the same control cells."""
@@ -50,7 +46,7 @@ class Subdivision:
         return np.bincount(self.parents, amounts, count).astype(np.float64)
 
     def prolong(self, coarse: Function, fine: Function) -> None:
-        _interpolate(coarse, fine, lambda points: np.repeat(self.parents, points.shape[1]))
+        prolong(self.coarse.model.mesh, self.mesh, coarse, fine)
 
     def restrict(self, fine: Function, coarse: Function) -> None:
         _interpolate(fine, coarse, self._children_at)
@@ -77,6 +73,17 @@ class _Carried(Projection):
         projection = self.subdivision.coarse.projection
         projection.apply(control, coarse := dolfinx.fem.Function(projection.space))
         self.subdivision.prolong(coarse, function)
+
+
+def prolong(mesh: Mesh, subdivided: Mesh, coarse: Function, fine: Function) -> None:
+    parents = _parents(mesh, subdivided)
+    _interpolate(coarse, fine, lambda points: np.repeat(parents, points.shape[1]))
+
+
+def _parents(coarse: Mesh, fine: Mesh) -> Indices:
+    """The local coarse cell of each owned cell."""
+    numbers = fine._ancestors[: geometry.owned_cells(fine), coarse._ancestors.shape[1]]
+    return numbers - coarse.topology.index_map(coarse.topology.dim).local_range[0]
 
 
 def _interpolate(source: Function, target: Function, cells_at: Callable[[Floats], Indices]) -> None:

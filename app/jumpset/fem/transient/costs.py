@@ -16,7 +16,6 @@ from jumpset.fem.assembly.elements import owned_unknowns
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.regions import check_regions
 from jumpset.fem.assembly.structure import degree_in
-from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.transient.split_form import SplitForm
 from jumpset.fem.transient.stage_equation import StageEquation
 
@@ -30,7 +29,7 @@ class Cost:
         self._equation, self._variables = equation, (equation.state, equation.control)
         self.form = ufl.Form([])
         if build is not None:
-            self.form = user_form(name, build, arguments, equation.mesh, equation.degree)
+            self.form = equation.user_form(name, build, arguments)
             check_objective(name, self.form, equation.state)
             # A region that moves may be empty at first.
             if degree_in(self.form, equation.clock.symbols) == 0:

@@ -18,10 +18,10 @@ from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.stationary.given_control import control_function
 from jumpset.fem.transient.layouts import InTime
 from jumpset.fem.transient.scheme import Scheme
-from jumpset.fem.transient.series import Clock
+from jumpset.fem.transient.series import Clock, Enrich
 from jumpset.fem.transient.stage_equation import StageEquation
 from jumpset.fem.transient.time_grid import check_horizon, divided, time_grid
-from jumpset.fem.transient.trajectory import Enrich, Trajectory
+from jumpset.fem.transient.trajectory import Trajectory
 from jumpset.settings import SolverSettings
 
 MAX_STEPS = 1_000_000
@@ -91,7 +91,7 @@ class Transient(StateModel):
         return self._trajectory(space, rows)
 
     def _trajectory(self, space: Space, rows: Floats) -> Trajectory:
-        def scheme(enrich: Enrich) -> Scheme:
+        def scheme(enrich: Enrich | None) -> Scheme:
             return self._scheme(StageEquation(self, space, SolverSettings(), enrich), rows)
 
         return Trajectory(scheme, float(self.horizon))

@@ -1,6 +1,7 @@
 """The problem that methods see for a parabolic model, and its full finite-element solve."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -44,6 +45,9 @@ class ParabolicProblem(SwitchedProblem):
     @property
     def pde_seconds(self) -> float:
         return self.system.seconds
+
+    def timing(self) -> AbstractContextManager[None]:
+        return self.system.timing()
 
     def sharpened(self, share: float) -> Self | None:
         if self.accuracy <= BEST_ACCURACY or self.reduction.marks.blind:

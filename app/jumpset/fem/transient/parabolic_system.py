@@ -40,7 +40,7 @@ class ParabolicSystem:
                 f"solver.petsc.{next(iter(settings.newton_options))} is for nonlinear equations, "
                 "and this one is linear. Remove it."
             )
-        self.model, self._settings, self.seconds = model, settings, 0.0
+        self.model, self.settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
         self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
         self.time = Clock(model.mesh, float(model.horizon))
@@ -93,9 +93,9 @@ class ParabolicSystem:
 
     @contextmanager
     def timing(self) -> Iterator[None]:
-        started = time.perf_counter()
+        started, before = time.perf_counter(), self.seconds
         yield
-        self.seconds += time.perf_counter() - started
+        self.seconds = before + time.perf_counter() - started
 
     def total(self, part: Any) -> Any:
         """The sum over the ranks, equal on all of them to the last bit."""
@@ -148,7 +148,7 @@ class ParabolicSystem:
         matrix.axpy(shift, self.mass)
         rows = self._fixed + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), matrix.getDiagonal().max()[1] or 1.0)
-        linear = LinearSolver(matrix, self.space, self._settings)
+        linear = LinearSolver(matrix, self.space, self.settings)
         load, solution = matrix.createVecs()
 
         def solve(vector: Floats, transpose: bool = False) -> Floats:

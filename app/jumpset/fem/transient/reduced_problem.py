@@ -27,9 +27,9 @@ from jumpset.fem.transient.description import Transient
 from jumpset.fem.transient.frames import state_pictures, write_frames
 from jumpset.fem.transient.layouts import InSpace, InTime, Layout
 from jumpset.fem.transient.scheme import Adjoint, Scheme, Step
+from jumpset.fem.transient.series import Enrich
 from jumpset.fem.transient.stage_equation import StageEquation
 from jumpset.fem.transient.tape import Tape
-from jumpset.fem.transient.trajectory import Enrich
 from jumpset.settings import SolverSettings
 
 #: The adjoint may keep this many numbers on a rank, but at least a few steps.
@@ -40,7 +40,7 @@ class TransientProblem:
     """The objective of the discrete scheme and its exact gradient."""
 
     def __init__(
-        self, model: Transient, layout: Layout, solver: SolverSettings, enrich: Enrich = None
+        self, model: Transient, layout: Layout, solver: SolverSettings, enrich: Enrich | None = None
     ) -> None:
         if model.objective is None and model.terminal is None:
             raise InputError("The model has no cost. Give it an `objective` or a `terminal`.")
@@ -81,7 +81,9 @@ class TransientProblem:
         self.value(control)
         if self._gradient is None:
             with self.timing():
-                self._gradient = finite("gradient", self.layout.transpose(self._derivative()))
+                self._gradient = finite(
+                    "gradient", self.layout.transpose(self._derivative(control))
+                )
         return self._gradient.copy()
 
     def scheme(self, control: Floats, parts: int = 1) -> Scheme:
@@ -113,6 +115,15 @@ class TransientProblem:
         scheme.enter(len(scheme) - 1, 1, last)
         return Adjoint(scheme, self.terminal.slope(state).copy(), lambda: self.running.slope(state))
 
+    def stages(self, control: Floats) -> Iterator[tuple[int, float]]:
+        """Each stage's row of the control and weight, while `equation` holds it and its adjoint."""
+        self.value(control)
+        adjoint = None
+        for index, step in self._tape.backward():
+            adjoint = adjoint or self.adjoint(self._scheme, step)
+            for _, weight, _ in adjoint.retreat(index, step):
+                yield index // self._scheme.repeats, weight
+
     def time_correction(self, control: Floats) -> float:
         """Estimates the objective that is exact in time minus `value`, by halving the steps."""
         coarse = self.value(control)
@@ -143,16 +154,12 @@ class TransientProblem:
         finally:
             self.pde_seconds = before + time.perf_counter() - started
 
-    def _derivative(self) -> Floats:
+    def _derivative(self, control: Floats) -> Floats:
         """By the owned entries of the scheme's `controls`."""
-        scheme, form, control = self._scheme, self.equation.form, self.equation.control
-        rows = np.zeros((len(scheme.controls), owned_unknowns(control.function_space)))
-        adjoint = None
-        for index, step in self._tape.backward():
-            adjoint = adjoint or self.adjoint(scheme, step)
-            for _, weight, _ in adjoint.retreat(index, step):
-                slope = weight * self.running.slope(control) - form.pulled(control).array
-                rows[index // scheme.repeats] += slope
+        form, field = self.equation.form, self.equation.control
+        rows = np.zeros((len(self._scheme.controls), owned_unknowns(field.function_space)))
+        for row, weight in self.stages(control):
+            rows[row] += weight * self.running.slope(field) - form.pulled(field).array
         return rows
 
 

@@ -5,6 +5,7 @@ minutes to compile, and every cell would evaluate them all.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
@@ -42,14 +43,19 @@ class Clock(dolfinx.fem.Constant):
             follower.value = follower.curve.at(moment)
 
 
+@dataclass(frozen=True)
+class Enrich:
+    """What an estimate of the error does to the element of a state, and to a model's forms."""
+
+    element: Callable[[Any], Any]
+    form: Callable[[ufl.Form], ufl.Form]
+
+
 class StageClock(Clock):
     """The time of a `Transient`, which functions in space may follow too."""
 
-    def __init__(
-        self, mesh: dolfinx.mesh.Mesh, horizon: float, enrich: Callable[[Any], Any] | None
-    ) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, horizon: float, enrich: Enrich | None) -> None:
         super().__init__(mesh, horizon)
-        #: What an estimate of the error does to the element of a state.
         self.enrich = enrich
         #: For each function, what gives its local unknowns at a time.
         self.fields: dict[dolfinx.fem.Function, Callable[[float], Floats]] = {}

@@ -19,7 +19,7 @@ from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.transient.given_states import BoundaryValues, initial_state
-from jumpset.fem.transient.series import StageClock
+from jumpset.fem.transient.series import Enrich, StageClock
 from jumpset.fem.transient.split_form import SplitForm
 from jumpset.fem.transient.stage_solver import StageSolver
 from jumpset.settings import SolverSettings
@@ -53,20 +53,17 @@ class Evolution(Protocol):
 
 
 class StageEquation:
-    """F(state, shift · (state − anchor), control, time) = 0. Arrays hold all local unknowns.
-
-    With `enrich`, the state lies in the element that it makes of the model's.
-    """
+    """F(state, shift · (state − anchor), control, time) = 0. Arrays hold all local unknowns."""
 
     def __init__(
         self,
         model: Evolution,
         controls: Space,
         solver: SolverSettings,
-        enrich: Callable[[Element], Element] | None = None,
+        enrich: Enrich | None = None,
     ) -> None:
         self.mesh = mesh = model.mesh
-        element = enrich(model.finite_element) if enrich else model.finite_element
+        element = enrich.element(model.finite_element) if enrich else model.finite_element
         self.degree, self._names = highest_degree(element), model.field_names
         self.space = space = dolfinx.fem.functionspace(mesh, element)
         self.owned = owned_unknowns(space)
@@ -75,7 +72,7 @@ class StageEquation:
         self.clock = clock = StageClock(mesh, float(model.horizon), enrich)
         unknowns = (self.state, self.rate)
         arguments = (*unknowns, self.control, ufl.TestFunction(space), clock)
-        self.residual = user_form("residual", model.residual, arguments, mesh, self.degree)
+        self.residual = self.user_form("residual", model.residual, arguments)
         if degree_in(self.residual, [self.rate]) == 0:
             raise InputError(
                 "The model's `residual` does not hold the time derivative y_t, its second "
@@ -103,6 +100,15 @@ class StageEquation:
         self._solver = StageSolver(jacobian, space, conditions + self._gauge.pins, solver)
         self._work = dolfinx.fem.Function(space)
         self._anchor = self.initial
+
+    def user_form(
+        self, name: str, build: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> ufl.Form:
+        if (enrich := self.clock.enrich) is None:
+            return user_form(name, build, arguments, self.mesh, self.degree)
+        return user_form(
+            name, lambda *given: enrich.form(build(*given)), arguments, self.mesh, self.degree
+        )
 
     def restart(self) -> None:
         """Make what follows independent of the solves so far."""

@@ -11,11 +11,9 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError
-from jumpset.fem.assembly.elements import Element, Space
+from jumpset.fem.assembly.elements import Space
 from jumpset.fem.transient.scheme import Scheme
-from jumpset.fem.transient.series import StageClock
-
-type Enrich = Callable[[Element], Element] | None
+from jumpset.fem.transient.series import Enrich, StageClock
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +41,7 @@ class _Record:
 class Trajectory:
     """Call it with a number for the state at that time, or with the `t` of a `Transient`."""
 
-    def __init__(self, scheme: Callable[[Enrich], Scheme], horizon: float) -> None:
+    def __init__(self, scheme: Callable[[Enrich | None], Scheme], horizon: float) -> None:
         self._scheme, self._horizon = scheme, horizon
 
     def __call__(self, time: Any) -> dolfinx.fem.Function:

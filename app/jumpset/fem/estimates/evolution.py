@@ -1,0 +1,146 @@
+"""The error in space of a time-dependent model, for a fixed control and fixed time steps.
+
+The steps are taken in the state's element and in one of higher degree, and the difference of the
+two objectives is the estimate. The dual-weighted residual says where it arises. With z the richer
+adjoint at the mean of both states, that difference is, up to terms of third order,
+
+    Σ_stages [−F(y_h)(z − I z) − F(y_h)(I z) + flux · (y − y_h)] + z(0) · (y − y_h)(0),
+
+plus the error of the objective's quadrature. The terms are as in the stationary estimate.
+"""
+
+from collections.abc import Callable
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from jumpset.arrays import Floats
+from jumpset.fem.controls.projection import Projection
+from jumpset.fem.estimates.dwr import Estimate, blaming_the_estimate, borne_out, free_memory
+from jumpset.fem.estimates.elements import prolongation, richer_element
+from jumpset.fem.estimates.localization import in_proportion, spread, total
+from jumpset.fem.estimates.model_terms import with_more_points
+from jumpset.fem.estimates.subdivision import prolong
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.meshes.refinement import refine
+from jumpset.fem.transient.description import Transient
+from jumpset.fem.transient.layouts import InSpace, InTime, Layout
+from jumpset.fem.transient.parabolic import Parabolic
+from jumpset.fem.transient.parabolic_problem import ParabolicProblem
+from jumpset.fem.transient.parabolic_steps import as_transient, stepped
+from jumpset.fem.transient.reduced_problem import TransientProblem
+from jumpset.fem.transient.scheme import Adjoint, Step
+from jumpset.fem.transient.series import Enrich
+from jumpset.fem.transient.stage_equation import StageEquation
+from jumpset.fem.transient.tape import Tape
+from jumpset.settings import SolverSettings
+
+type Evolving = TransientProblem | ParabolicProblem
+
+
+def estimate_in_space(problem: Evolving, control: Floats) -> Estimate:
+    with problem.timing():
+        discrete, control = _in_steps(problem, control)
+        mesh = discrete.model.mesh
+        correction, indicators = weighted_residuals(discrete, control)
+        free_memory(mesh)
+    rest = in_proportion(mesh, correction - total(mesh, indicators), indicators)
+    return Estimate(correction, indicators + rest)
+
+
+def checked_in_space(
+    problem: Evolving,
+    control: Floats,
+    describe: Callable[[Mesh], Transient | Parabolic],
+    estimate: Estimate,
+) -> float:
+    """The correction as the same steps on a uniformly finer mesh bear it out."""
+    with problem.timing():
+        coarse, control = _in_steps(problem, control)
+        value, mesh, rows = coarse.value(control), coarse.model.mesh, coarse.layout.rows(control)
+        model = describe(refine(mesh, stay=True))
+        if isinstance(model, Parabolic):
+            model = as_transient(model, coarse.model._time_grid())
+        layout: Layout
+        if isinstance(coarse.layout, InTime):
+            layout = InTime(model.mesh, coarse.layout.grid, coarse.layout.shape)
+            rows = layout.rows(control)
+        else:
+            space = dolfinx.fem.functionspace(model.mesh, coarse.layout.space.ufl_element())
+            layout = InSpace(Projection(coarse.cells, space, csr_array((0, 0))))
+            coarse.equation.set_control(rows[0])
+            prolong(mesh, model.mesh, coarse.equation.control, field := dolfinx.fem.Function(space))
+            rows = field.x.array[None]
+        fine = TransientProblem(model, layout, coarse.solver)
+        scheme = model._scheme(fine.equation, rows)
+        change = fine.cost(scheme, enumerate(scheme.steps())) - value
+    return borne_out(estimate.correction, change)
+
+
+def weighted_residuals(problem: TransientProblem, control: Floats) -> tuple[float, Floats]:
+    """The richer objective minus the discrete one, and the dual-weighted residual by owned cell."""
+    value, solver = problem.value(control), SolverSettings(linear=problem.solver.linear)
+    with blaming_the_estimate():
+        enrich = Enrich(richer_element, with_more_points)
+        rich = TransientProblem(problem.model, problem.layout, solver, enrich)
+        low, high = problem.scheme(control), rich.scheme(control)
+
+        def advance(index: int, pair: tuple[Step, Step]) -> tuple[Step, Step]:
+            return low.advance(index, pair[0]), high.advance(index, pair[1])
+
+        tape = Tape((low.first, high.first), advance, len(low), rich.slots(states_per_step=5))
+        difference = rich.cost(high, ((index, pair[1]) for index, pair in tape.forward())) - value
+        nodes, equation = _Nodes(problem.equation, rich.equation), rich.equation
+        adjoint: Adjoint | None = None
+        for index, (discrete, richer) in tape.backward():
+            discrete = discrete.mapped(nodes.prolonged)
+            error = richer.mapped(np.subtract, discrete)
+            mean = richer.mapped(lambda first, second: (first + second) / 2, discrete)
+            adjoint = adjoint or rich.adjoint(high, mean)
+            for stage, _, load in adjoint.retreat(index, mean):
+                flux, fixed = -equation.adjoint_residual(load).array, equation.fixed
+                nodes.on_fine[fixed] += flux[fixed] * (error.end if stage else error.middle)[fixed]
+                high.enter(index, stage, discrete)
+                equation.form.begin_stage()
+                nodes.add_weighted(equation.form.evaluate(), equation.adjoint)
+    assert adjoint is not None
+    nodes.on_fine += adjoint.carried * error.start[: equation.owned]
+    return difference, nodes.by_cell(problem.model.mesh)
+
+
+class _Nodes:
+    """Amounts at the owned nodes of a space and of a richer one."""
+
+    def __init__(self, coarse: StageEquation, fine: StageEquation) -> None:
+        self._up = prolongation(coarse.space, fine.space)
+        self._down = prolongation(fine.space, coarse.space)
+        self._coarse, self._fine = (dolfinx.fem.Function(item.space) for item in (coarse, fine))
+        self.on_coarse, self.on_fine = np.zeros(coarse.owned), np.zeros(fine.owned)
+
+    def prolonged(self, state: Floats) -> Floats:
+        self._coarse.x.array[:] = state
+        self._up.mult(self._coarse.x.petsc_vec, self._fine.x.petsc_vec)
+        self._fine.x.scatter_forward()
+        return self._fine.x.array.copy()
+
+    def add_weighted(self, residual: PETSc.Vec, adjoint: dolfinx.fem.Function) -> None:
+        coarse, fine = self._coarse.x.petsc_vec, self._fine.x.petsc_vec
+        self._down.mult(adjoint.x.petsc_vec, coarse)
+        self._up.mult(coarse, fine)
+        self.on_fine -= residual.array * (adjoint.x.petsc_vec.array - fine.array)
+        smooth = coarse.array.copy()
+        self._up.multTranspose(residual, coarse)
+        self.on_coarse -= coarse.array * smooth
+
+    def by_cell(self, mesh: Mesh) -> Floats:
+        for function, amounts in ((self._coarse, self.on_coarse), (self._fine, self.on_fine)):
+            function.x.array[: len(amounts)] = amounts
+        return spread(mesh, self._coarse) + spread(mesh, self._fine)
+
+
+def _in_steps(problem: Evolving, control: Floats) -> tuple[TransientProblem, Floats]:
+    if isinstance(problem, ParabolicProblem):
+        return stepped(problem, control)
+    return problem, control
