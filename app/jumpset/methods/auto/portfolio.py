@@ -19,7 +19,7 @@ from jumpset.methods.method import DesignSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome, with_bound
 from jumpset.methods.relaxation.cia import CiaSettings, rounded_control
-from jumpset.methods.relaxation.relax import NO_BOUND, RelaxSettings, relaxation
+from jumpset.methods.relaxation.relax import ITERATION_LIMIT, NO_BOUND, RelaxSettings, relaxation
 from jumpset.methods.relaxation.relaxed_set import RelaxedSet
 from jumpset.methods.trust_region.btr import BTR, BtrSettings
 from jumpset.methods.trust_region.slip import SLIP, SlipSettings
@@ -30,6 +30,10 @@ type Work = Callable[[Monitor], Outcome]
 _THRESHOLDS = (0.5, 0.3, 0.7)
 # A lighter weight lets new pieces form, and a heavier one removes weak ones.
 _DETOURS = {"lighter": 0.25, "heavier": 2.0}
+# Total variation flattens a relaxed control, which a nonlinear model makes up for in its shape.
+_LIGHT = 0.1
+# Only a bound is worth more iterations of a relaxation.
+_FEW_ITERATIONS = 100
 # Densities mix the values one after another, which is of no use for a long list.
 _MOST_MIXED_VALUES = 6
 # The wide filter begins at two cells, or at this share of the domain if that is more.
@@ -188,21 +192,30 @@ class _Portfolio:
                 self._enter(f"threshold {threshold}", partial(self._finishing.descend, control))
 
         def by_penalty(monitor: Monitor) -> Outcome:
-            work = partial(by_growing_penalty, problem, region, relaxed)
+            work = partial(by_growing_penalty, problem, region, relaxed, region)
+            return self._finishing.after(monitor.stage("relax", work), monitor)
+
+        def by_light_penalty(monitor: Monitor) -> Outcome:
+            light = replace(region, tv_weight=_LIGHT * region.tv_weight)
+            first = monitor.stage("light", self._relaxation(light, _FEW_ITERATIONS, relaxed))
+            work = partial(by_growing_penalty, problem, light, first, region)
             return self._finishing.after(monitor.stage("relax", work), monitor)
 
         self._enter("growing penalty", by_penalty)
+        if region.tv_weight > 0 and not is_convex(problem):
+            self._enter("growing penalty, light weight", by_light_penalty)
 
-    def _relax(self, rounds: bool) -> Outcome | None:
-        problem, region, hull = self._problem, self._region, self._hull
-        # Only a bound is worth many iterations, and without total variation the gap is narrow.
-        most = 2000 if is_convex(problem) and rounds else 100
-        limits = RelaxSettings(gap=2e-3 if region.tv_weight else None, max_iterations=most)
-        start = hull.control(region.centre()) if self._start is None else self._start
-        if not is_convex(problem):
+    def _relaxation(self, region: RelaxedSet, most: int, first: Outcome | None = None) -> Work:
+        problem, hull = self._problem, self._hull
+        start = centre = hull.control(region.centre())
+        if first is not None:
+            start = hull.control(first.control)
+        elif self._start is not None:
             # A sensitivity may vanish at the allowed values.
-            start = 0.9 * start + 0.1 * hull.control(region.centre())
-        work = partial(
+            start = self._start if is_convex(problem) else 0.9 * self._start + 0.1 * centre
+        # Without total variation the gap to the rounded control is narrow, so the bound must be.
+        limits = RelaxSettings(gap=2e-3 if region.tv_weight else None, max_iterations=most)
+        return partial(
             relaxation,
             problem,
             hull,
@@ -211,6 +224,11 @@ class _Portfolio:
             budget=region.budget,
             tv_weight=region.tv_weight,
         )
+
+    def _relax(self, rounds: bool) -> Outcome | None:
+        problem, region, hull = self._problem, self._region, self._hull
+        most = ITERATION_LIMIT if is_convex(problem) and rounds else _FEW_ITERATIONS
+        work = self._relaxation(region, most)
 
         def hurry(relaxed: Outcome, monitor: Monitor) -> Outcome:
             control = thresholded(region, hull.coefficients(relaxed.control))

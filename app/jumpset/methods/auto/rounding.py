@@ -59,10 +59,14 @@ def nearest_outcome(
 
 
 def by_growing_penalty(
-    problem: Problem, region: RelaxedSet, relaxed: Outcome, monitor: Monitor
+    problem: Problem, region: RelaxedSet, relaxed: Outcome, true: RelaxedSet, monitor: Monitor
 ) -> Outcome:
-    """Follow the relaxation as a concave penalty on mixtures doubles."""
-    hull, point, iterations, stop = region.hull, relaxed.control, 0, None
+    """Follow the relaxation as a concave penalty on mixtures doubles.
+
+    The outcome has the objective of `true`, whose weight may differ from that of `region`.
+    """
+    hull, point, iterations = region.hull, relaxed.control, 0
+    stop = relaxed.status if relaxed.status in STOP_MESSAGES else None
     penalized = _Penalized(problem, hull.values, 0.0)
     first = penalized.mixing(hull.control(point))
     loss = nearest_outcome(problem, region, hull.coefficients(point), None, 0).objective
@@ -83,7 +87,7 @@ def by_growing_penalty(
         outcome = monitor.stage(str(step + 1), work)
         point, iterations = outcome.control, iterations + outcome.iterations
         stop = outcome.status if outcome.status in STOP_MESSAGES else None
-    return nearest_outcome(problem, region, hull.coefficients(point), stop, iterations)
+    return nearest_outcome(problem, true, hull.coefficients(point), stop, iterations)
 
 
 @dataclass(frozen=True)
