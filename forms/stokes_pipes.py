@@ -1,4 +1,4 @@
-"""Pipes that join two inlets to two outlets with the least loss of power. The control is 1 in fluid.
+"""Pipes that join two inlets to two outlets with the least loss of power; 1 stands for fluid.
 
 The double pipe of Borrvall and Petersson, "Topology optimization of fluids in Stokes flow".
 """

@@ -14,6 +14,7 @@ RUNS = {
     "btr": {"name": "btr"},
     "thresholded": {"name": "btr", "relax_first": True},
     "relax": {"name": "relax"},
+    "relax with variation": {"name": "relax", "tv_weight": 1e-3},
     "cia": {"name": "cia", "rounding": "shg"},
     "cia-btr": {"name": "cia-btr", "coarsening": 2},
 }

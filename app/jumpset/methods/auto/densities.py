@@ -92,7 +92,7 @@ class DensityRoute:
         return outcome
 
     def _width(self, phase: Phase) -> float:
-        return self.width * (_LAST_WIDTH / self.width) ** phase.narrowing
+        return self.width ** (1 - phase.narrowing) * min(self.width, _LAST_WIDTH) ** phase.narrowing
 
     def _step(self, at: Asymptotes, phase: Phase) -> tuple[Asymptotes, float]:
         cells, mixing, values = self.region.cells, self.mixing, self.region.hull.values

@@ -38,6 +38,8 @@ _FEW_ITERATIONS = 100
 _MOST_MIXED_VALUES = 6
 # The wide filter begins at two cells, or at this share of the domain if that is more.
 _WIDE_SHARE = 0.03
+# On so few cells the best members may be thinner than any filter, and a route costs little.
+_FEW_CELLS = 2000
 
 
 class _StoppedError(Exception):
@@ -162,6 +164,10 @@ class _Portfolio:
         elif mixing.is_design:
             route = replace(route, width=max(2 * unit, _WIDE_SHARE * smoothing.cells_a_side))
             self._follow("densities, wide filter", route, partial(route.follow, uniform, PHASES))
+
+        if mixing.is_design and self._region.tv_weight > 0 and len(uniform) <= _FEW_CELLS:
+            route = replace(route, width=0.0)
+            self._follow("densities, no filter", route, partial(route.follow, uniform, PHASES))
 
     def _follow(self, name: str, route: DensityRoute, work: Work) -> None:
         def hurry(cut_short: Outcome, monitor: Monitor) -> Outcome:
