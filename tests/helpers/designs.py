@@ -5,7 +5,6 @@ from scipy.linalg import circulant
 
 from jumpset.control.cells import Cells
 
-
 #: Of the Laplacian on a square, whose corners are numbered around it.
 STIFFNESS = circulant([4, -1, -2, -1]) / 6
 
