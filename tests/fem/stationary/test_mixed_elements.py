@@ -80,6 +80,10 @@ def test_a_field_that_is_only_weakly_held_keeps_its_level(mesh):
     assert value_at(model, 0.7) == pytest.approx(0.7, rel=1e-4)
 
 
+def test_a_large_stokes_matrix_is_known_to_be_symmetric():
+    assert discretized(stirred(jumpset.make_mesh(cells=64))).equation.linearization().is_symmetric()
+
+
 def test_unequal_inflow_and_outflow_are_refused(mesh):
     with pytest.raises(jumpset.SolveError, match=r"pressure only up to a constant.*0\.333"):
         value_at(channel(mesh, outflow=0.5))
