@@ -28,6 +28,7 @@ def work(shape, cells, misfit, sensor_file=None):
     # isort: split
     from ufl import dot, dx, grad, sqrt
 
+    jumpset.sum_up_rounding([[0.5, 0.5]])  # Starts Numba, as a run's method would.
     mesh = jumpset.make_mesh(shape=shape, cells=int(cells))
     measure, target = dx, 0.5
     if sensor_file:
@@ -51,9 +52,8 @@ def seconds(*arguments):
     """Of the clock and of the CPU, for the quickest of three processes. The first fills caches."""
 
     def now():
-        return np.array(
-            [time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])]
-        )
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return np.array([time.perf_counter(), usage.ru_utime + usage.ru_stime])
 
     spans = []
     for _ in range(3):

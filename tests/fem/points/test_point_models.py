@@ -1,5 +1,7 @@
 """Sensors, loads and supports in whole models."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -7,10 +9,11 @@ import jumpset
 from helpers import point_models as models
 from helpers.meshes import make
 from helpers.point_models import reduced
-from helpers.running import SCRIPTS, run_script
+from helpers.running import SCRIPTS, launch, run_script
 from jumpset.fem.estimates.dwr import estimate_error
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.refinement import refine
+from jumpset.study.inputs.bundled import copy_run
 from jumpset.study.taylor import check_gradient
 
 # isort: split
@@ -25,6 +28,13 @@ def test_gradient_and_hessian(describe):
     ahead, behind = (problem.gradient(control + step * direction) for step in (1e-4, -1e-4))
     action = problem.hessian_action(control, direction)
     assert action == pytest.approx((ahead - behind) / 2e-4, abs=1e-5 * np.abs(action).max())
+
+
+def test_the_sparse_newton_system_holds_the_sensors():
+    problem = reduced(models.sensed(make(cells=4)))
+    ones, residual = np.ones(len(problem.cells)), np.linspace(1, 2, len(problem.cells))
+    step = problem.newton_system().solve(ones[:, None, None], ones, residual[:, None]).ravel()
+    assert step + problem.hessian_action(ones, step) == pytest.approx(residual)
 
 
 def test_convexity_is_proven_only_for_weights_that_are_not_negative():
@@ -82,6 +92,21 @@ def test_a_roller_fixes_one_unknown():
     at, moves = state.function_space.tabulate_dof_coordinates(), state.x.array.reshape(-1, 2)
     assert at[moves[:, 1] == 0, :2] == pytest.approx(np.array([[1, 0]]))
     assert np.array_equal(moves[:, 0] == 0, at[:, 0] < 1e-9)
+
+
+def test_the_bundled_inversion_finds_its_leaks_from_a_copy(tmp_path):
+    run = copy_run("source-inversion", tmp_path)
+    assert launch([sys.executable, "make_sensors.py", "again.csv"], cwd=tmp_path).returncode == 0
+    stored, again = (
+        np.loadtxt(tmp_path / name, delimiter=",", skiprows=1)
+        for name in ("sensors.csv", "again.csv")
+    )
+    assert stored.shape == (200, 4)
+    assert stored == pytest.approx(again, abs=1.01e-4)
+    result = jumpset.run(run, {"mesh.cells": 24})
+    x, y = result.centers.T
+    leaks = (np.hypot(x - 0.3, y - 0.65) < 0.14) | (abs(x - 0.58) < 0.18) & (abs(y - 0.28) < 0.1)
+    assert np.sum(leaks & (result.control == 1)) > 0.75 * np.sum(leaks | (result.control == 1))
 
 
 def test_two_ranks_agree_with_one():

@@ -71,7 +71,7 @@ def _least(mesh: Mesh, chosen: Indices, distances: Floats, count: int) -> Floats
 
 
 def _candidates(mesh: Mesh, points: Floats, margin: float) -> tuple[Indices, Indices]:
-    """Pairs of a point and an owned cell whose box, widened by `margin`, holds it."""
+    """Pairs of a point and an owned cell whose box is within `margin`, and may be nearest."""
     from scipy.spatial import KDTree  # Slow to load.
 
     nodes, dofs = geometry.node_points(mesh), mesh.geometry.dofmaps[0][: geometry.owned_cells(mesh)]
@@ -79,17 +79,20 @@ def _candidates(mesh: Mesh, points: Floats, margin: float) -> tuple[Indices, Ind
     for column in dofs.T[1:]:
         np.minimum(lower, corner := nodes[column], out=lower)
         np.maximum(upper, corner, out=upper)
-    centers, halves = (lower + upper) / 2, (upper - lower) / 2 + margin
+    centers, halves = (lower + upper) / 2, (upper - lower) / 2
     if mesh.geometry.cmaps[0].degree > 1:
         halves += _BULGE * halves.max(axis=1, keepdims=True)
-    tree, radii = KDTree(points), halves.max(axis=1)
+    tree, radii = KDTree(points), halves.max(axis=1) + margin
     counts = tree.query_ball_point(centers, radii, p=np.inf, return_length=True)
     near = np.flatnonzero(counts)
     found = tree.query_ball_point(centers[near], radii[near], p=np.inf)
     chosen = np.fromiter((index for row in found for index in row), np.int64)
     cells = np.repeat(near, counts[near]).astype(np.int32)
-    in_box = (np.abs(points[chosen] - centers[cells]) <= halves[cells]).all(axis=1)
-    return chosen[in_box], cells[in_box]
+    gaps = (np.abs(points[chosen] - centers[cells]) - halves[cells]).max(axis=1)
+    to_nodes = np.linalg.norm(points[chosen] - nodes[dofs[cells, 0]], axis=1)
+    at_most = _least(mesh, chosen, to_nodes, len(points))[chosen] + _ROUNDING * _size(mesh)
+    kept = gaps <= np.minimum(margin, at_most)
+    return chosen[kept], cells[kept]
 
 
 def _nearest(mesh: Mesh, cells: Indices, points: Floats) -> tuple[Floats, Floats]:
