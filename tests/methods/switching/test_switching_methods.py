@@ -295,5 +295,5 @@ def test_constraints_that_cannot_be_used_give_one_clear_error(method, keys, mess
 
 
 def test_other_problems_are_refused():
-    with pytest.raises(InputError, match="slip"):
+    with pytest.raises(InputError, match="auto"):
         solve(object(), {"max_switches": 1})

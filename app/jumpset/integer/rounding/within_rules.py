@@ -23,13 +23,13 @@ def rounded_labels(task: Task, rule: str, limit: float = 0.0) -> tuple[Indices, 
 
     `limit` is the deviation that "shg" allows, unless the rules force a larger one.
     """
-    if rule == "sur":
-        return checked_labels(replace(task, weights=1.0))[0], False
-    effort = THOROUGH if len(task.grid) <= _PROVABLE else USUAL
+    effort = THOROUGH if len(task.grid) <= _PROVABLE and rule != "sur" else USUAL
     closest = replace(task, bottleneck=True)
     labels, proven = checked_labels(closest, effort)
     if rule == "cor":
         return labels, proven
+    if rule == "sur":
+        return checked_labels(replace(task, weights=1.0), known=labels)[0], False
     least = closest.cost(labels)
     fewest = replace(task, prices=1.0, limit=max(limit, least))
     labels, complete = checked_labels(fewest, effort, known=labels)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.switching.rulebook import Mask, Rulebook
-from jumpset.integer.scheduling.sweep import Automaton
+from jumpset.integer.scheduling.states import Automaton
 
 _BINS = 16
 
@@ -17,7 +17,7 @@ def automaton(rules: Rulebook, grid: Floats, marks: int, extra: Resource | None)
     resources = _resources(rules, np.diff(grid)) + ([] if extra is None else [extra])
     timed = len(resources)
     width = max([0, *(rule.coefficients.shape[1] for rule in rules.time_rules)])
-    factors = np.zeros((timed + len(rules.time_rules), switches, width + 1))
+    factors = np.zeros((timed + len(rules.time_rules), switches, width))
     uses = np.zeros((*permitted.shape, len(factors)))
     rooms, spans = np.zeros((2, len(factors)))
     for index, (use, room) in enumerate(resources):
@@ -47,7 +47,7 @@ def automaton(rules: Rulebook, grid: Floats, marks: int, extra: Resource | None)
         total=rules.total,
         waits=rules.waits.copy(order="C"),
         uses=uses,
-        factors=factors[:, :, :width].copy(),
+        factors=factors,
         least_uses=_sums_from(np.vstack([least, np.zeros(len(factors))]), axis=0),
         least_factors=_sums_from(-np.maximum(factors, 0), axis=2),
         grains=1e-9 * spans,

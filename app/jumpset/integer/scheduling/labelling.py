@@ -13,7 +13,7 @@ from jumpset.integer.scheduling.automaton import Resource, automaton, jump_costs
 from jumpset.integer.scheduling.sweep import Goal, sweep
 
 #: About how many numbers a sweep may handle: for a first try, and for a proof.
-QUICK, USUAL, THOROUGH = 1_500_000, 12_000_000, 400_000_000
+QUICK, USUAL, THOROUGH = 1_500_000, 10_000_000, 400_000_000
 _WIDTHS = (6, 50_000)
 _MOST_NUMBERS_IN_A_LAYER = 20_000_000
 _COARSEST, _FACTOR = 24, 4
@@ -76,11 +76,12 @@ def swept(
         bottleneck=task.bottleneck,
         limit=task.limit + 1e-9 * lengths.max(),
         ceiling=ceiling,
+        grain=1e-9 * rules.horizon * np.abs(task.marks).max(initial=1e-300),
     )
     numbers = count * len(machine.first)
     width = min(effort // (numbers * len(grid)), _MOST_NUMBERS_IN_A_LAYER // numbers)
     choices, complete = sweep(machine, goal, int(np.clip(width, *_WIDTHS)))
-    return (np.repeat(choices, np.diff(points)) if len(choices) else None), complete
+    return (None if choices is None else np.repeat(choices, np.diff(points))), complete
 
 
 def best_labels(

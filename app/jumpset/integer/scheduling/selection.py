@@ -1,10 +1,10 @@
 """Keeping the best states of a layer."""
 
 from jumpset.arrays import Floats, Indices
-from jumpset.kernels import kernel
+from jumpset.integer.steps.compiling import inner
 
 
-@kernel
+@inner
 def move_best_to_front(
     costs: Floats, spreads: Floats, links: Indices, count: int, wanted: int
 ) -> None:

@@ -68,7 +68,7 @@ class Rules:
         states = (schedule <= starts[:, None, None]).sum(axis=2) % 2
         usable = [self.allowed is None or tuple(state) in self.allowed for state in states.tolist()]
         rules = Rulebook(
-            values=states,
+            values=states.astype(float),
             start=0.0,
             end=self.horizon,
             previous=none,

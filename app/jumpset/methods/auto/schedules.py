@@ -19,7 +19,7 @@ from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome, with_bound
 from jumpset.methods.relaxation.relax import NO_BOUND, RelaxSettings
 from jumpset.methods.relaxation.ruled import ruled_relaxation
-from jumpset.methods.scheduling.moves import Moves
+from jumpset.methods.scheduling.candidates import changed, first_roundings, rounded_anew
 from jumpset.methods.scheduling.scoring import Scorer, Spent
 from jumpset.methods.scheduling.steps import feasible_start
 from jumpset.methods.scheduling.timeline import Timeline
@@ -28,13 +28,13 @@ from jumpset.methods.trust_region.slip import ruled_strategy
 from jumpset.problem import state_dofs
 
 #: Evaluations: the fewest that are allowed, the most for a PDE, and the most for any problem.
-_FEWEST, _MOST_FOR_A_PDE, _MOST = 140, 500, 2000
+_FEWEST, _MOST_FOR_A_PDE, _MOST = 120, 500, 2000
 #: A PDE may have this many unknowns solved for, and any other problem this many seconds.
 _UNKNOWNS, _SECONDS = 20_000_000, 60.0
 _RELAXING_SHARE, _POLISHING_SHARE = 0.2, 0.25
 _RELAXING_ITERATIONS = 100
 #: With more switchings, trust-region steps take the place of the dense optimization of times.
-_MOST_EVENTS = 120
+_MOST_EVENTS, _MOST_STEPS = 80, 50
 _POOL, _PATIENCE = 12, 120
 _MESSAGE = "This is the best schedule that a search within the rules found. Better ones may exist."
 
@@ -61,13 +61,16 @@ def best_schedule(line: Timeline, start: Floats | None, monitor: Monitor) -> Out
         hurried = True
         return search(relaxed, monitor)
 
-    relax = partial(ruled_relaxation, line, RelaxSettings(max_iterations=iterations), start)
-    outcome = monitor.prepare("relax", relax, hurry)
-    return (
-        outcome
-        if hurried
-        else search(outcome, replace(monitor, path=f"{monitor.path}/schedules".lstrip("/")))
+    middle = np.full_like(first, line.values[line.rules.usable].mean(axis=0))
+    relax = partial(
+        ruled_relaxation,
+        line,
+        RelaxSettings(max_iterations=iterations),
+        middle if start is None else start,
     )
+    outcome = monitor.prepare("relax", relax, hurry)
+    path = f"{monitor.path}/schedules".removeprefix("/")
+    return outcome if hurried else search(outcome, replace(monitor, path=path))
 
 
 def _allowance(line: Timeline) -> int:
@@ -95,7 +98,7 @@ class _Search:
         penalties = [line.penalty(line.phases(control)) for control in options]
         best = int(np.argmin(np.add(trackings, penalties)))
         self.scorer = Scorer(line, monitor, line.phases(options[best]), trackings[best], 2)
-        self.rounded_objective = trackings[0] + penalties[0]
+        self.rounded_objective, self.first_objective = np.add(trackings, penalties).tolist()
 
     def run(self, allowance: int) -> Outcome:
         scorer, monitor = self.scorer, self.monitor
@@ -109,7 +112,7 @@ class _Search:
             status = monitor.stop_reason() or self._record()
         scorer.allowance = min(allowance, scorer.evaluations * (1 + _POLISHING_SHARE) + _FEWEST)
         with suppress(Spent):
-            if not status:
+            if not status and not self._is_unbeatable():
                 self._finish()
         return self._outcome(monitor.stop_reason() or "completed")
 
@@ -118,77 +121,52 @@ class _Search:
         slow = not state_dofs(self.line.problem) and scorer.evaluations > _FEWEST
         if slow and scorer.seconds() > _SECONDS:
             return True
-        # No schedule can be expected below the relaxation's own linear model.
-        floor = self.relaxed.objective - self.relaxed.details["criticality"]
         return (
             scorer.evaluations >= scorer.allowance
             or self.round - self.last_gain >= _PATIENCE
-            or abs(scorer.objective - floor) <= 1e-9 * abs(self.rounded_objective)
-            or len(scorer.timing(self.rounded).events.times) > _MOST_EVENTS
+            or (self.round > 0 and self._is_long(scorer.best))
+            or self._is_unbeatable()
         )
 
+    def _is_unbeatable(self) -> bool:
+        """Whether the best schedule meets the relaxation's bound, or a target exactly."""
+        scorer, bound, scale = self.scorer, self.relaxed.lower_bound, abs(self.first_objective)
+        if bound is not None and not scorer.free and scorer.objective - bound <= 1e-9 * abs(bound):
+            return True
+        if not abs(scorer.objective) < 1e-12 * scale:
+            return False
+        line, control = self.line.holding(scorer.best)
+        return np.abs(line.gradient(control)).sum() * np.ptp(line.values) < 1e-4 * scale
+
+    def _is_long(self, phases: Phases) -> bool:
+        return len(self.scorer.timing(phases).events.times) > _MOST_EVENTS
+
     def _explore(self) -> None:
-        random = np.random.default_rng(self.round)
-        seeds = self._seeds() if self.round == 0 else []
+        scorer, random = self.scorer, np.random.default_rng(self.round)
         if self.round == 0:
-            for phases in seeds:
-                self._descend(phases)
-            return
-        if (self.round > 1 and random.random() < 0.25) or not self.pool:
-            phases = self._rounded_anew(random)
+            seeds = [self.rounded, *first_roundings(scorer, self.relaxed.control), self.start]
+            distinct = {seed.on(self.line.grid).tobytes(): seed for seed in filter(None, seeds)}
+            candidates = sorted(distinct.values(), key=scorer.score)
+        elif (self.round > 1 and random.random() < 0.3) or not self.pool:
+            candidates = list(filter(None, [rounded_anew(scorer, self.relaxed.control, random)]))
         else:
-            rank = (random.geometric(0.4) - 1) % len(self.pool) if self.round > 1 else 0
-            phases = self._changed(self.pool[rank].phases, random)
-        if phases is not None:
-            self._descend(phases)
-
-    def _seeds(self) -> list[Phases]:
-        """Roundings that follow the integrals, and the relaxed control itself; the best first."""
-        scorer, control = self.scorer, self.relaxed.control
-        rows, values = control.reshape(len(control), -1), self.line.rules.values
-        distances = np.square(values).sum(axis=1) - 2 * rows @ values.T
-        costs = (distances - distances.min(axis=1, keepdims=True)) * self.line.cells.volumes[
-            :, None
-        ]
-        others = [scorer.rounded(control, costs=costs), scorer.rounded(control, bottleneck=True)]
-        seeds = {
-            phases.on(self.line.grid).tobytes(): phases
-            for phases in (self.rounded, *others, self.start)
-            if phases is not None
-        }
-        return sorted(seeds.values(), key=scorer.score)
-
-    def _rounded_anew(self, random: np.random.Generator) -> Phases | None:
-        """A rounding that cares for some times more than for others, and starts out of balance."""
-        line, control = self.line, self.relaxed.control.copy()
-        knots = np.linspace(line.grid[0], line.grid[-1], 6)
-        weights = np.exp(np.interp(line.cells.centers[:, 0], knots, 2.5 * random.normal(size=6)))
-        control *= random.uniform(0.7, 1.3, control.shape[1:])
-        # A price on each switching gives sequences that leave some of the allowed ones unused.
-        scale = line.rounding(control, weights=weights).cost(self.rounded.on(line.grid))
-        price = scale * 10 ** random.uniform(-3, 0) * (random.random() < 0.5)
-        return self.scorer.rounded(control, weights=weights, prices=price)
-
-    def _changed(self, phases: Phases, random: np.random.Generator) -> Phases | None:
-        scorer, line = self.scorer, self.line
-        timing = scorer.timing(phases)
-        control = timing.blurred(timing.events.times)[0]
-        scorer.value(control)
-        density = line.gradient(control).reshape(len(control), -1) / line.cells.volumes[:, None]
-        moves = Moves(line.rules, scorer.tracks, line.grid, random)
-        for attempt in range(8):
-            greed = 1.0 if self.round == 1 and attempt == 0 else 0.35
-            timing = scorer.timing(moves.changed(phases, density, greed))
-            if (times := timing.projected(timing.events.times)) is not None:
-                return timing.events.phases(times)
-        return scorer.rounded(timing.blurred(timing.events.times)[0], weights=1.0)
+            parent = self.pool[(random.geometric(0.4) - 1) % len(self.pool) * (self.round > 1)]
+            candidates = list(
+                filter(None, [changed(scorer, parent.phases, random, self.round == 1)])
+            )
+        for phases in candidates:
+            if scorer.evaluations >= scorer.allowance or self._is_unbeatable():
+                break
+            if self.round > 0 and not scorer.free and (placed := scorer.placed(phases)) is not None:
+                # On a coarse grid, the blurred objective can lead away from a good schedule.
+                scorer.score(placed)
+            if not (self._is_long(phases) or self._is_known(phases)):
+                self._descend(phases)
 
     def _descend(self, phases: Phases) -> None:
         scorer, line = self.scorer, self.line
         timing = scorer.timing(phases)
         events, penalty = timing.events, line.penalty(phases)
-        if len(events.times) > _MOST_EVENTS or self._is_known(phases):
-            return
         record = self.pool[0].objective if self.pool else math.inf
         # The evaluations that are left must do for the schedule that this ends with.
         limit, scorer.allowance = scorer.allowance, math.inf
@@ -215,7 +193,9 @@ class _Search:
             found = _Minimum(phases, value + line.penalty(phases))
             if found.objective < record - 1e-6 * abs(found.objective):
                 self.last_gain = self.round
-            if found.objective < record and (placed := scorer.placed(phases)) is not None:
+            # On a grid, the ranks of two minima can change.
+            promising = found.objective < record or not (scorer.free or self._is_known(phases))
+            if promising and (placed := scorer.placed(phases)) is not None:
                 scorer.score(placed)
         finally:
             scorer.allowance = limit
@@ -235,14 +215,15 @@ class _Search:
 
     def _finish(self) -> None:
         scorer, line = self.scorer, self.line
-        if len(scorer.timing(self.rounded).events.times) > _MOST_EVENTS:
+        if self._is_long(scorer.best):
             strategy = ruled_strategy(line)
-            settings = TrustRegionSettings(max_iterations=int(scorer.allowance) // 4)
-            work = partial(
-                descend, line, strategy, settings, line.values[scorer.best.on(line.grid)]
+            settings = TrustRegionSettings(
+                max_iterations=min(int(scorer.allowance) // 4, _MOST_STEPS)
             )
-            outcome = self.monitor.stage("slip", work)
-            scorer.best, scorer.tracking = line.phases(outcome.control), outcome.tracking
+            start = feasible_start(line, line.values[scorer.best.on(line.grid)])
+            outcome = self.monitor.stage("slip", partial(descend, line, strategy, settings, start))
+            if outcome.objective < scorer.objective:
+                scorer.best, scorer.tracking = line.phases(outcome.control), outcome.tracking
             scorer.evaluations += outcome.details["evaluations"]
             return
         scorer.polish(scorer.best)
@@ -259,7 +240,7 @@ class _Search:
             "labels": np.concatenate([phases.labels for phases in everything]),
             "sizes": [len(phases.labels) for phases in everything],
             "objectives": [one.objective for one in self.pool],
-            "figures": [scorer.tracking, self.rounded_objective],
+            "figures": [scorer.tracking, self.rounded_objective, self.first_objective],
             "counts": [self.round, self.last_gain, scorer.evaluations],
         }
         return self.monitor.advance(state, scorer.objective, evaluations=scorer.evaluations)
@@ -271,7 +252,7 @@ class _Search:
         )
         self.pool = list(map(_Minimum, others, stored["objectives"]))
         self.round, self.last_gain, evaluations = stored["counts"]
-        tracking, self.rounded_objective = stored["figures"]
+        tracking, self.rounded_objective, self.first_objective = stored["figures"]
         self.scorer = Scorer(self.line, self.monitor, best, tracking, evaluations)
 
     def _outcome(self, status: str) -> Outcome:

@@ -18,8 +18,11 @@ _VANISHED = 1e-6
 type Inequality = tuple[Floats, float]
 
 
-def tracks_of(rules: Rulebook) -> list[Mask]:
-    """The groups of switches that move together: each alone, unless the rules tie them."""
+def tracks_of(rules: Rulebook, tied: bool) -> list[Mask]:
+    """The groups of switches that move together: each alone, unless they are tied.
+
+    Rules may tie them, and so does total variation, to which a joint jump costs less than two.
+    """
     count = rules.values.shape[1]
 
     def is_product(allowed: Mask) -> bool:
@@ -27,7 +30,7 @@ def tracks_of(rules: Rulebook) -> list[Mask]:
         return bool(np.prod(sizes, dtype=float) == allowed.sum())
 
     sets = [rules.usable, *(rules.usable & window.allowed for window in rules.windows)]
-    if rules.transitions is None and all(map(is_product, sets)):
+    if not tied and rules.transitions is None and all(map(is_product, sets)):
         return list(np.eye(count, dtype=bool))
     return [np.ones(count, dtype=bool)]
 
@@ -72,7 +75,7 @@ class Events:
         rules, units = self.rules, np.eye(len(self.times))
         kept = rules.transitions is not None or rules.time_rules or rules.waits.any()
         gap = least_phase if kept or np.isfinite(rules.max_up).any() else 0.0
-        found = [(unit, rules.end) for unit in units] + [(-unit, -rules.start) for unit in units]
+        found: list[Inequality] = []
         for owner, track in enumerate(self.tracks):
             found += self._of_track(track, np.flatnonzero(self.owners == owner), units, gap)
         changes = [units[changed] for changed in self.jumps.T != 0]
@@ -106,6 +109,9 @@ class Events:
         rules, count = self.rules, len(events)
         for first, second in itertools.pairwise(events):
             yield units[first] - units[second], -gap
+        if count:
+            yield -units[events[0]], -rules.start
+            yield units[events[-1]], rules.end
         states = np.vstack([rules.previous, self.after[events]])[:, track]
         matches = (states[:, None] == rules.values[:, track]).all(axis=2) & rules.usable
         if count and not matches[0].any():

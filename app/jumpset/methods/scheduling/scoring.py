@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Scorer:
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
-        self.tracks = tracks_of(self.line.rules)
+        self.tracks = tracks_of(self.line.rules, tied=self.line.tv_weight > 0)
         self.free = isinstance(self.line.problem, HasFreeTimes)
 
     @property
@@ -136,7 +136,7 @@ class Scorer:
 
         def slopes(times: Floats) -> Floats:
             here, found = value(times), np.zeros(len(times))
-            normals, bounds = replace(events, rules=rules).inequalities(0.0)
+            normals, bounds = events.inequalities(0.0)
             for number, unit in enumerate(np.eye(len(times)) * _DIFFERENCE * rules.horizon):
                 side = min(
                     (1, -1),

@@ -132,7 +132,7 @@ class Timeline:
 def _layout(problem: Problem, values: Floats) -> tuple[Floats, Indices, tuple[int, ...]]:
     count = len(problem.cells)
     if isinstance(problem, SwitchedProblem):
-        places = problem.by_switch(np.arange(count)).T
+        places = np.arange(count).reshape(problem.response.switches, -1).T
         return problem.grid, places.reshape(-1, *values.shape[1:]), (count,)
     axis, shape = time_axis(problem.cells), (count, *values.shape[1:])
     assert axis is not None

@@ -85,14 +85,14 @@ def ruled_strategy(line: Timeline) -> Strategy:
 
 def _solve(
     problem: Problem,
-    control: RuledDesign,
+    control: DesignSettings,
     settings: SlipSettings,
     start: Floats | None,
     monitor: Monitor,
 ) -> Outcome:
-    if given_rules(control):
+    if isinstance(control, RuledDesign) and given_rules(control):
         return _within_rules(Timeline.of(problem, control), settings, start, monitor)
     return descend_by_levels(problem, slip_strategy(control, settings), settings, start, monitor)
 
 
-SLIP = Method(_solve, RuledDesign, SlipSettings)
+SLIP = Method[DesignSettings, SlipSettings](_solve, RuledDesign, SlipSettings)
