@@ -7,16 +7,16 @@ from typing import Any
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
+from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.controls.control_mesh import control_projection
+from jumpset.fem.discretization import discretize, varies_in_space
 from jumpset.fem.estimates.dwr import (
     Estimate,
-    checked_correction,
-    estimate_error,
     free_memory,
-    varies_with_mesh,
 )
 from jumpset.fem.estimates.elements import richer_element
+from jumpset.fem.estimates.estimators import Description, estimator_for
 from jumpset.fem.estimates.localization import in_proportion
 from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
 from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
@@ -26,14 +26,19 @@ from jumpset.fem.output.mesh_pictures import mesh_picture
 from jumpset.fem.perimeter import with_isotropic_perimeter
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
+from jumpset.fem.transient.description import Transient
+from jumpset.fem.transient.layouts import InSpace
+from jumpset.fem.transient.parabolic import Parabolic
+from jumpset.fem.transient.reduced_problem import PlacementProblem
 from jumpset.mesh_settings import ControlMeshSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome
+from jumpset.problem import Problem, state_dofs
 from jumpset.settings import SolverSettings
 from jumpset.study.adapt_outcome import ended, finish, left_out
 from jumpset.study.inputs.adapt_settings import AdaptSettings
 
-type Optimize = Callable[[StationaryProblem, Floats | None, Monitor], Outcome]
+type Optimize = Callable[[Problem, Floats | None, Monitor], Outcome]
 
 #: A level is worth its solves only if there is room for this many times the unknowns.
 _LEAST_GROWTH = 1.15
@@ -57,16 +62,17 @@ class Task:
 def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> Outcome:
     """Optimize on ever finer meshes. Returns the outcome of the last level."""
     values, control_mesh = task.values, task.control_mesh
-    build = partial(_stationary, task.describe)
+    build = partial(_described, task.describe)
     model = build(mesh)
     _check_start(model, settings, control_mesh)
-    level = Level(
-        model.mesh, control_projection(model.mesh, control_mesh, values.shape[1:]), control_mesh
-    )
+    projection = None
+    if varies_in_space(model):
+        projection = control_projection(model.mesh, control_mesh, values.shape[1:])
+    level = Level(model.mesh, projection, control_mesh)
     pictures = {"First state mesh": mesh_picture(level.mesh)}
     record = _Record(dict(monitor.restored() or {"levels": []}))
-    control, index = task.start(level.projection.cells), 0
-    varies = varies_with_mesh(model, level.projection, build)
+    control, index = None, 0
+    estimator = estimator_for(model, projection, build)
     while True:
         stage = f"level {index}"
         # After a resume, the levels that have marks are only refined again, and not solved.
@@ -75,14 +81,13 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             fine = level.refined_mesh(marks)
         else:
             model = model if index == 0 else build(level.mesh)
-            projection = level.projection
-            if task.isotropic:
-                projection = with_isotropic_perimeter(projection)
-            problem = StationaryProblem(model, projection, task.solver)
-            outcome = monitor.stage(stage, partial(task.optimize, problem, control))
+            problem: Any = _problem(task, model, level)
+            problem, outcome = _optimized(task, problem, control, stage, monitor)
             if outcome.status in STOP_MESSAGES:
-                return finish(outcome, problem, level, record.rows[:index], pictures)
-            estimate = estimate_error(problem, outcome.control, build, varies)
+                return finish(
+                    outcome, problem, level, record.rows[:index], pictures, is_listed=False
+                )
+            estimate = estimator.estimate(problem, outcome.control)
             gains = None
             if settings.refine_control and level.labels is not None:
                 gains = promised_decrease(
@@ -91,7 +96,8 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             failure = None
             if _is_within_tolerance(estimate, gains, settings):
                 try:
-                    estimate = _checked(problem, outcome.control, build, estimate, settings)
+                    correction = estimator.check(problem, outcome.control, estimate)
+                    estimate = _checked(level.mesh, correction, estimate, settings)
                 except SolveError as error:
                     monitor.note(f"The check on a finer mesh failed. {error}")
                     failure = "unconfirmed"
@@ -99,9 +105,10 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
             record = record.with_row(index, row)
             figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
             stop = monitor.advance(record.state, outcome.objective, **figures) or failure
-            step = stop or _refinement(level, problem.model, estimate, gains, index, settings)
+            step = stop or _refinement(level, model, estimate, gains, index, settings)
             if isinstance(step, str):
-                last = ended(outcome, step, row["error_estimate"], left_out(level, gains))
+                caveat = left_out(level, gains, isinstance(model, Stationary))
+                last = ended(outcome, step, row["error_estimate"], caveat)
                 return finish(last, problem, level, record.rows, pictures)
             marks, fine = step
             record = record.with_marks(index, marks)
@@ -141,19 +148,50 @@ def _lost(monitor: Monitor) -> Outcome:
     raise InputError(f"The checkpoint lacks the control of {monitor.path}. Start the run afresh.")
 
 
-def _stationary(describe: Callable[[Mesh], Any], mesh: Mesh) -> Stationary:
+def _problem(task: Task, model: Description, level: Level) -> Problem:
+    if (projection := level.projection) is None:
+        return discretize(model, task.values, task.control_mesh, task.solver)
+    if task.isotropic:
+        projection = with_isotropic_perimeter(projection)
+    if isinstance(model, Transient):
+        return PlacementProblem(model, InSpace(projection), task.solver)
+    assert isinstance(model, Stationary)
+    return StationaryProblem(model, projection, task.solver)
+
+
+def _optimized(
+    task: Task, problem: Problem, start: Floats | None, stage: str, monitor: Monitor
+) -> tuple[Problem, Outcome]:
+    """The outcome of one level, and the problem that its control belongs to."""
+    if not isinstance(problem, SwitchedProblem):
+        start = task.start(problem.cells) if start is None else start
+        return problem, monitor.stage(stage, partial(task.optimize, problem, start))
+
+    # A method may choose its own time grid. So each level starts afresh, and a resume needs it.
+    def with_grid(monitor: Monitor) -> Outcome:
+        outcome = task.optimize(problem, task.start(problem.cells), monitor)
+        own = outcome.problem if isinstance(outcome.problem, SwitchedProblem) else problem
+        return replace(outcome, details=outcome.details | {"grid": own.grid})
+
+    outcome = monitor.stage(stage, with_grid)
+    details = dict(outcome.details)
+    on_grid = problem.on_grid(details.pop("grid"))
+    return outcome.problem or on_grid, replace(outcome, details=details)
+
+
+def _described(describe: Callable[[Mesh], Any], mesh: Mesh) -> Description:
     model = describe(mesh)
-    if not isinstance(model, Stationary):
+    if not isinstance(model, Stationary | Transient | Parabolic):
         raise InputError(
-            f"Adaptive refinement needs a jumpset.Stationary model, not {type(model).__name__}. "
-            'Set adapt.strategy = "none".'
+            "Adaptive refinement needs a jumpset.Stationary, Transient or Parabolic model, not "
+            f'{type(model).__name__}. Set adapt.strategy = "none".'
         )
     if model.mesh.ufl_domain() != mesh.ufl_domain():
         raise InputError("Adaptive refinement needs a model that is built on the mesh it is given.")
     return model
 
 
-def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMeshSettings) -> None:
+def _check_start(model: Description, settings: AdaptSettings, control: ControlMeshSettings) -> None:
     if control.mesh == "vertices" and not settings.refine_control:
         raise InputError(
             "A control on vertices is refined with the state mesh. "
@@ -173,15 +211,15 @@ def _check_start(model: Stationary, settings: AdaptSettings, control: ControlMes
         )
 
 
-def _unknowns(model: Stationary, mesh: Mesh, halved: bool = False) -> int:
+def _unknowns(model: Description, mesh: Mesh, halved: bool = False) -> int:
     return count_unknowns(mesh, model.finite_element, halved)
 
 
 def _row(
-    problem: StationaryProblem, outcome: Outcome, estimate: Estimate, gains: Floats | None
+    problem: Problem, outcome: Outcome, estimate: Estimate, gains: Floats | None
 ) -> dict[str, Any]:
     return {
-        "state_dofs": problem.state_dofs,
+        "state_dofs": state_dofs(problem),
         "control_cells": len(problem.cells),
         "objective": float(outcome.objective),
         "tracking": float(outcome.tracking),
@@ -199,25 +237,20 @@ def _is_within_tolerance(estimate: Estimate, gains: Floats | None, settings: Ada
 
 
 def _checked(
-    problem: StationaryProblem,
-    control: Floats,
-    describe: Callable[[Mesh], Stationary],
-    estimate: Estimate,
-    settings: AdaptSettings,
+    mesh: Mesh, correction: float, estimate: Estimate, settings: AdaptSettings
 ) -> Estimate:
-    """`estimate`, or what a finer mesh shows instead if that is beyond the tolerance."""
-    correction = checked_correction(problem, control, describe, estimate)
+    """`estimate`, or the `correction` that a finer mesh shows if that is beyond the tolerance."""
     if _is_within_tolerance(replace(estimate, correction=correction), None, settings):
         return estimate
     # What no indicator saw may lie anywhere.
     missed = correction - estimate.correction
-    shares = in_proportion(problem.model.mesh, missed, 0 * estimate.indicators)
+    shares = in_proportion(mesh, missed, 0 * estimate.indicators)
     return Estimate(correction, estimate.indicators + shares)
 
 
 def _refinement(
     level: Level,
-    model: Stationary,
+    model: Description,
     estimate: Estimate,
     gains: Floats | None,
     index: int,

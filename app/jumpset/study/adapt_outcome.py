@@ -8,9 +8,9 @@ from jumpset.arrays import Floats
 from jumpset.drawing import Pictures
 from jumpset.fem.estimates.mesh_levels import Level
 from jumpset.fem.output.mesh_pictures import mesh_picture
-from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.methods.monitor import STOP_MESSAGES
 from jumpset.methods.outcome import Outcome
+from jumpset.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,12 +26,14 @@ _ENDINGS = {
 }
 
 
-def left_out(level: Level, gains: Floats | None) -> str:
+def left_out(level: Level, gains: Floats | None, is_stationary: bool) -> str:
     """A sentence on the errors that neither estimate covers, if there are any."""
-    is_projected = level.labels is None and level.settings.mesh != "vertices"
+    in_space = level.projection is not None
+    is_projected = in_space and level.labels is None and level.settings.mesh != "vertices"
     errors = {
+        "the error in time": not is_stationary,
         "any gap between the mesh and a curved boundary or interface": level.mesh._grid is None,
-        "what a finer control mesh would gain": gains is None,
+        "what a finer control mesh would gain": in_space and gains is None,
         "the error of projecting the control": is_projected,
     }
     named = [name for name, applies in errors.items() if applies]
@@ -46,18 +48,20 @@ def ended(outcome: Outcome, status: str, error: float, caveat: str) -> Outcome:
 
 def finish(
     outcome: Outcome,
-    problem: StationaryProblem,
+    problem: Problem,
     level: Level,
     rows: list[dict[str, Any]],
     first: Pictures,
+    is_listed: bool = True,
 ) -> Outcome:
+    """`is_listed` says whether the last of `rows` is that of `outcome`."""
     pictures: Pictures = (
         {"Estimated error against unknowns": partial(_draw_errors, rows)} if rows else {}
     )
     pictures |= first | {"Last state mesh": mesh_picture(level.mesh)}
     if level.labels is not None:
         pictures["Last control mesh"] = mesh_picture(level.mesh, level.labels)
-    unlisted = outcome.iterations if outcome.error_estimate is None else 0
+    unlisted = 0 if is_listed else outcome.iterations
     return replace(
         outcome,
         problem=problem,

@@ -37,16 +37,16 @@ class Marks:
 
 @dataclass(frozen=True)
 class Level:
-    """A state mesh with its control mesh."""
+    """A state mesh with its control mesh. A control in time has no `projection`."""
 
     mesh: Mesh
-    projection: Projection
+    projection: Projection | None
     settings: ControlMeshSettings
 
     @cached_property
     def labels(self) -> Indices | None:
         """The control cell of each local state cell, or -1, if control cells are made of them."""
-        if not self.settings.is_nested:
+        if self.projection is None or not self.settings.is_nested:
             return None
         labels = np.full(self.projection.matrix.shape[0], -1, dtype=np.int64)
         rows, columns = self.projection.matrix.nonzero()
@@ -73,8 +73,10 @@ class Level:
             return refine(self.mesh)
         return refine(self.mesh, np.isin(self._numbers, marks.state_cells))
 
-    def next(self, fine: Mesh, marks: Marks) -> tuple["Level", Indices]:
+    def next(self, fine: Mesh, marks: Marks) -> tuple["Level", Indices | slice]:
         """The level on `refined_mesh(marks)`, and the old control cell behind each new one."""
+        if self.projection is None:
+            return replace(self, mesh=fine), slice(None)
         cells, shape = self.projection.cells, self.projection.space.value_shape
         if self.labels is None:
             projection = control_projection(fine, self.settings, shape)
@@ -86,9 +88,10 @@ class Level:
             projection = labelled_projection(fine, cells, inherited, shape)
             return Level(fine, projection, self.settings), np.arange(len(cells))
         keys = _split_keys(fine, inherited, marks.control_cells, len(cells))
-        level = replace(self, mesh=fine, projection=nested_projection(fine, keys, shape))
+        projection = nested_projection(fine, keys, shape)
+        level = replace(self, mesh=fine, projection=projection)
         assert level.labels is not None
-        return level, _largest(fine.comm, level.labels, inherited, len(level.projection.cells))
+        return level, _largest(fine.comm, level.labels, inherited, len(projection.cells))
 
     @cached_property
     def _numbers(self) -> Indices:

@@ -14,6 +14,7 @@ from jumpset.arrays import Floats, finite_array
 from jumpset.control.switching.switched_problem import MAX_UNKNOWNS
 from jumpset.errors import InputError
 from jumpset.fem.assembly.dirichlet import Dirichlet
+from jumpset.fem.assembly.elements import Element, state_element
 from jumpset.fem.meshes.mesh import MAX_DEGREE, Mesh, as_mesh
 from jumpset.fem.transient.time_grid import check_horizon, time_grid
 from jumpset.problem import FiniteElementModel
@@ -65,6 +66,11 @@ class Parabolic(FiniteElementModel):
             raise InputError("Give either `target`, a function of time, or `target_times`.")
         if self.target_times is not None:
             object.__setattr__(self, "target_times", self._checked_times(self.target_times))
+
+    @property
+    def finite_element(self) -> Element:
+        """The Basix element of the state."""
+        return state_element(self.mesh, ("Lagrange", self.degree, self.shape))
 
     def _check_functions(self) -> None:
         if not isinstance(self.switches, Sequence) or not 1 <= len(self.switches) <= MAX_SWITCHES:

@@ -11,7 +11,7 @@ from jumpset.errors import InputError
 
 
 def check_horizon(horizon: Any) -> None:
-    if not isinstance(horizon, Real) or not 0 < horizon < math.inf:
+    if not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:
         raise InputError(f"`horizon` must be a positive number, not {horizon!r}.")
 
 

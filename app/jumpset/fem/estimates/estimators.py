@@ -1,0 +1,42 @@
+"""The estimate of the error in space that suits a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jumpset.arrays import Floats
+from jumpset.fem.controls.projection import Projection
+from jumpset.fem.estimates.dwr import Estimate, checked_correction, estimate_error, varies_with_mesh
+from jumpset.fem.estimates.evolution import checked_in_space, estimate_in_space
+from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.stationary.description import Stationary
+from jumpset.fem.transient.description import Transient
+from jumpset.fem.transient.parabolic import Parabolic
+
+type Description = Stationary | Transient | Parabolic
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Both functions take the model's problem on any level, and a control."""
+
+    estimate: Callable[[Any, Floats], Estimate]
+    #: The correction as a solve on a uniformly finer mesh bears it out.
+    check: Callable[[Any, Floats, Estimate], float]
+
+
+def estimator_for(
+    model: Description, projection: Projection | None, describe: Callable[[Mesh], Any]
+) -> Estimator:
+    """`describe(mesh)` is `model` on another mesh."""
+    if not isinstance(model, Stationary):
+        return Estimator(
+            estimate_in_space,
+            lambda problem, control, found: checked_in_space(problem, control, describe, found),
+        )
+    assert projection is not None
+    varies = varies_with_mesh(model, projection, describe)
+    return Estimator(
+        lambda problem, control: estimate_error(problem, control, describe, varies),
+        lambda problem, control, found: checked_correction(problem, control, describe, found),
+    )
