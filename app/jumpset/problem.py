@@ -91,6 +91,15 @@ class HasState(Protocol):
 
 
 @runtime_checkable
+class HasCoarserState(Protocol):
+    def with_coarser_state(self, cells: Cells, parents: Indices) -> Problem | None:
+        """A cheaper approximation for controls on `cells`, if there is one. Collective.
+
+        The problem's own cell k is part of cell `parents[k]` of these.
+        """
+
+
+@runtime_checkable
 class HasDetails(Protocol):
     def details(self, control: Floats) -> dict[str, Any]:
         """Further entries of result.json. Collective."""

@@ -1,7 +1,11 @@
 """From a user's description of a PDE to the problem that methods see."""
 
+from collections.abc import Callable
+from typing import Any
+
 from jumpset.arrays import Floats
 from jumpset.fem.controls.control_mesh import control_projection
+from jumpset.fem.stationary.coarse_state import RebuildableProblem
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.given_control import remember_control_mesh
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
@@ -16,8 +20,12 @@ def discretize(
     control_mesh: ControlMeshSettings,
     solver: SolverSettings,
     isotropic: bool = False,
+    describe: Callable[[Any], Any] | None = None,
 ) -> Problem:
-    """`isotropic` asks for that perimeter. On a time axis it is the same as that of facets."""
+    """`isotropic` asks for that perimeter. On a time axis it is the same as that of facets.
+
+    `describe` builds the model on another mesh.
+    """
     projection = None
     if varies_in_space(model):
         projection = control_projection(model.mesh, control_mesh, values.shape[1:])
@@ -28,7 +36,9 @@ def discretize(
 
             projection = with_isotropic_perimeter(projection)
     if isinstance(model, Stationary) and projection is not None:
-        return StationaryProblem(model, projection, solver)
+        if describe is None:
+            return StationaryProblem(model, projection, solver)
+        return RebuildableProblem(model, projection, solver, describe)
     # Imported late: stationary runs start sooner without the libraries of time stepping.
     from jumpset.fem.transient.description import Transient
     from jumpset.fem.transient.layouts import InSpace, refuse_control_mesh

@@ -13,6 +13,7 @@ from jumpset.fem.controls.cell_graph import merge_cells, vertex_cells
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.controls.region import in_region
 from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.coarser import boxes_of
 from jumpset.fem.meshes.mesh import Mesh, function_space
 from jumpset.mesh_settings import ControlMeshSettings
 
@@ -38,14 +39,13 @@ def control_projection(
         from jumpset.fem.controls.overlay import overlay
 
         cells, shares, layout = overlay(mesh, inside, settings)
-        plain = _cellwise(mesh, cells, shares, value_shape)
+        plain = cellwise_projection(mesh, cells, shares, value_shape)
         return Overlaid(cells, plain.space, plain.matrix, layout)
     if settings.ancestor is not None:
         keys = _ancestors(mesh, settings.ancestor)
     elif settings.mesh == "auto" and (grid := mesh._grid) is not None:
         lengths = np.subtract(grid.upper, grid.lower)
-        boxes = ((geometry.midpoints(mesh) - grid.lower) / lengths * grid.shape).astype(np.int64)
-        keys = np.ravel_multi_index(tuple(boxes.T), grid.shape)
+        keys = boxes_of(mesh, grid)
         if settings.region is None:
             cells = Cells.grid(grid.shape, lengths.tolist(), grid.lower)
             return labelled_projection(mesh, cells, keys, value_shape)
@@ -63,10 +63,10 @@ def labelled_projection(
     mesh: Mesh, cells: Cells, labels: Indices, value_shape: tuple[int, ...]
 ) -> Projection:
     """`labels` holds the control cell of each local cell, or -1."""
-    return _cellwise(mesh, cells, _selection(labels, len(cells)), value_shape)
+    return cellwise_projection(mesh, cells, _selection(labels, len(cells)), value_shape)
 
 
-def _cellwise(
+def cellwise_projection(
     mesh: Mesh, cells: Cells, shares: csr_array, value_shape: tuple[int, ...]
 ) -> Projection:
     """`shares` has a row for each local cell."""

@@ -21,6 +21,7 @@ from jumpset.parallel import Team
 def build_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
     if settings.file is None:
         mesh = built_in_mesh(settings, comm)
+        mesh._source = settings.model_copy(update={"refinements": 0})
     else:
         mesh = _read_mesh(Path(settings.file), settings, comm)
     dim = mesh.topology.dim
@@ -29,7 +30,8 @@ def build_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
         f"mesh.refinements = {settings.refinements}",
     )
     for _ in range(settings.refinements):
-        mesh = refine(mesh)
+        coarse, mesh = mesh, refine(mesh)
+        mesh._source = coarse
     return mesh
 
 

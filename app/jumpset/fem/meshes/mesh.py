@@ -12,6 +12,7 @@ import ufl
 from jumpset.arrays import Indices
 from jumpset.errors import InputError
 from jumpset.fem.meshes.integration_domains import INTEGRAL_TYPES, GroupDomains
+from jumpset.mesh_settings import MeshSettings
 
 WHOLE_BOUNDARY = "boundary"
 MAX_DEGREE = 10
@@ -54,6 +55,8 @@ class Mesh(dolfinx.mesh.Mesh):
         super().__init__(mesh._cpp_object, mesh.ufl_domain())
         self._groups = tuple(groups)
         self._grid = grid
+        # The mesh that was refined everywhere to give this one, or the built-in shape's table.
+        self._source: Mesh | MeshSettings | None = None
         # For each local cell, a number for the cell that held it before each refinement.
         cells = self.topology.index_map(self.topology.dim)
         unrefined = np.empty((cells.size_local + cells.num_ghosts, 0), dtype=np.int64)

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -20,12 +20,13 @@ from jumpset.methods.method import (
     Method,
     MethodSettings,
 )
-from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
+from jumpset.methods.monitor import STOP_MESSAGES, Journal, Monitor, State
 from jumpset.methods.outcome import Outcome, with_bound
+from jumpset.methods.relaxation.coarse_start import CoarseStart
 from jumpset.methods.relaxation.proximal_gradient import ProximalGradient
 from jumpset.methods.relaxation.quasi_newton import Iterate, QuasiNewton
 from jumpset.methods.relaxation.relaxed_set import RelaxedSet
-from jumpset.problem import Problem, is_convex
+from jumpset.problem import HasCoarserState, Problem, is_convex
 from jumpset.settings import Count, NoneByName
 
 _MESSAGES = STOP_MESSAGES | {
@@ -46,6 +47,7 @@ ITERATION_LIMIT = 2000
 # Without a given gap: the first is sought for so many iterations, and then the second will do.
 # Most problems reach the first quickly, and ill-posed ones would need thousands of solves.
 _TIGHT_GAP, _PATIENCE, _LOOSE_GAP = 1e-6, 100, 2e-4
+_AT_FIRST: State = {"iterations": 0, "patience": _PATIENCE}
 
 Gap = Annotated[Annotated[float, Field(ge=0)] | None, NoneByName]
 
@@ -65,10 +67,43 @@ def relaxation(
     tv_weight: float = 0.0,
 ) -> Outcome:
     """Minimize over the hull. The outcome's `control` is in the hull's coordinates."""
-    if budget is None and tv_weight == 0:
-        return _by_quasi_newton(problem, hull, settings, start, monitor)
-    region = RelaxedSet(problem.cells, hull, budget, tv_weight)
-    return _by_proximal_gradients(problem, region, settings, start, monitor)
+    is_plain = budget is None and tv_weight == 0
+
+    def relax(
+        problem: Problem, start: Floats | None, most: int, monitor: Monitor, **counters: Any
+    ) -> Outcome:
+        limits = settings.model_copy(update={"max_iterations": most})
+        if is_plain:
+            return _by_quasi_newton(problem, hull, limits, start, monitor, counters)
+        region = RelaxedSet(problem.cells, hull, budget, tv_weight)
+        return _by_proximal_gradients(problem, region, limits, start, monitor, counters)
+
+    most, rough = settings.max_iterations, None
+    is_constant = start is None or (start == start[0]).all()
+    if is_constant and isinstance(problem, HasCoarserState) and monitor.restored() is None:
+        if is_plain:
+            first = resting_control(len(problem.cells), hull.values) if start is None else start
+        else:
+            region = RelaxedSet(problem.cells, hull, budget, tv_weight)
+            first = hull.control(_first_point(region, start))
+        rough = CoarseStart(problem, hull, tv_weight, relax, _PATIENCE, most // 2).find(
+            first, monitor
+        )
+    if rough is None:
+        return relax(problem, start, most, monitor)
+    done = rough.iterations
+    counters = {"iterations": done, "first_value": rough.details["first_value"]}
+    # What a coarser level could not reach with patience, this one will not either.
+    counters["patience"] = 0 if rough.details["slow"] else done + _PATIENCE
+    if rough.status not in STOP_MESSAGES:
+        return relax(problem, rough.control, most, monitor, **counters)
+    # Nothing of this is kept, so a resumed run goes on with the coarser level.
+    outcome = relax(problem, rough.control, done, Monitor(Journal(monitor.team)), **counters)
+    return replace(outcome, status=rough.status, message=_MESSAGES[rough.status])
+
+
+def _first_point(region: RelaxedSet, start: Floats | None) -> Floats:
+    return region.centre() if start is None else region.project(region.hull.locate(start))
 
 
 def _by_proximal_gradients(
@@ -77,13 +112,14 @@ def _by_proximal_gradients(
     settings: RelaxSettings,
     start: Floats | None,
     monitor: Monitor,
+    begun: State,
 ) -> Outcome:
     stored, convex = monitor.restored(), is_convex(problem)
-    first = region.centre() if start is None else region.project(region.hull.locate(start))
-    solver = ProximalGradient(problem, region, stored or first)
-    counters = stored or {"iterations": 0, "first_value": solver.at.objective, "bound": -math.inf}
-    iterations, first_value, bound = (
-        counters[key] for key in ("iterations", "first_value", "bound")
+    solver = ProximalGradient(problem, region, stored or _first_point(region, start))
+    counters: State = _AT_FIRST | {"first_value": solver.at.objective, "bound": -math.inf}
+    iterations, patience, first_value, bound = (
+        (counters | (stored or begun))[key]
+        for key in ("iterations", "patience", "first_value", "bound")
     )
     status: str | None = None
     while True:
@@ -97,7 +133,7 @@ def _by_proximal_gradients(
         if status or iterations % min(5 + iterations // 50 * 5, 50) == 0:
             tangent = solver.tangent_bound()
             best = max(bound, tangent, solver.mean_plane_bound()) if convex else tangent
-            patient = iterations < _PATIENCE and status != "stalled"
+            patient = iterations < patience and status != "stalled"
             if _is_within_gap(settings, value - best, value, first_value, patient):
                 status = "converged"
                 if iterations == 0 and not convex and not solver.slope().any():
@@ -107,7 +143,7 @@ def _by_proximal_gradients(
             bound, telling = best, convex and value - best < abs(value)
             figures = {"criticality": value - best, "lower_bound": best if telling else None}
         counters = {"iterations": iterations, "first_value": first_value, "bound": bound}
-        monitor.advance(solver.state() | counters, value, **figures)
+        monitor.advance(solver.state() | counters | {"patience": patience}, value, **figures)
     outcome = Outcome(
         control=solver.at.point,
         status=status,
@@ -128,7 +164,12 @@ def _is_within_gap(
 
 
 def _by_quasi_newton(
-    problem: Problem, hull: Hull, settings: RelaxSettings, start: Floats | None, monitor: Monitor
+    problem: Problem,
+    hull: Hull,
+    settings: RelaxSettings,
+    start: Floats | None,
+    monitor: Monitor,
+    begun: State,
 ) -> Outcome:
     """The criticality of the iterates falls slowly and erratically. That of a running blend of them
     falls about twice as fast, and the blend of their slopes predicts it without a solve.
@@ -136,19 +177,22 @@ def _by_quasi_newton(
     solver = QuasiNewton(problem, hull)
     status: str | None = None
     # An earlier bound that a later objective falls below shows that the problem is not convex.
-    bound: float | None = None
+    bound: float | None
     if (stored := monitor.restored()) is None:
         control = resting_control(len(problem.cells), hull.values) if start is None else start
         current = solver.evaluate(hull.locate(control))
-        blend, first_value, iterations = (current.point, current.slope), current.value, 0
+        blend, bound = (current.point, current.slope), None
     else:
         current = Iterate(*(stored[key] for key in ("point", "value", "slope", "criticality")))
-        blend, first_value = tuple(stored["blend"]), stored["first_value"]
-        iterations, bound = stored["iterations"], stored.get("bound")
+        blend, bound = tuple(stored["blend"]), stored.get("bound")
         solver.moves, solver.changes = list(stored["moves"]), list(stored["changes"])
+    counters: State = _AT_FIRST | {"first_value": current.value} | (stored or begun)
+    iterations, patience, first_value = (
+        counters[key] for key in ("iterations", "patience", "first_value")
+    )
 
     def is_converged(criticality: float, value: float) -> bool:
-        patient = iterations < _PATIENCE and status != "stalled"
+        patient = iterations < patience and status != "stalled"
         return _is_within_gap(settings, criticality, value, first_value, patient)
 
     while not is_converged(current.criticality, current.value):
@@ -169,7 +213,7 @@ def _by_quasi_newton(
         if (latest := proven_bound(problem, current)) is not None:
             bound = latest if bound is None else max(bound, latest)
         counters = vars(current) | {"first_value": first_value, "iterations": iterations}
-        counters["bound"] = bound
+        counters |= {"bound": bound, "patience": patience}
         # The first bounds lie so far below that they would flatten the plot of the history.
         telling = current.criticality < abs(current.value)
         status = monitor.advance(

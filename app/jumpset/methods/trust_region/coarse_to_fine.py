@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from jumpset.arrays import Floats
-from jumpset.control.cells import Cells
-from jumpset.control.coarsening import Coarsening, coarsen
+from jumpset.control.coarsening import Coarsening
 from jumpset.errors import InputError
 from jumpset.methods.evaluation import CoarseProblem, allowed_start
+from jumpset.methods.levels import coarsenings_of, on_coarse_state
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.descent import Strategy, TrustRegionSettings, descend
@@ -21,7 +21,6 @@ from jumpset.methods.trust_region.repair import repaired_start
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase
 
-_MOST_CELLS_AT_FIRST = 10_000
 _REFINED_FIRST_SHARE = 0.25
 _REFINED_EXPANSION = 0.25
 
@@ -40,7 +39,7 @@ def descend_by_levels(
     """Run on ever finer control meshes, each from the answer on the one before."""
     control = allowed_start(start, problem.cells, strategy.values)
     levels = 1 if settings.levels == "auto" and (control != control[0]).any() else settings.levels
-    coarsenings = _holding(control, _coarsenings(problem.cells, levels))
+    coarsenings = _holding(control, coarsenings_of(problem.cells, levels))
     if strategy.budget is not None and not strategy.budget.admits(problem.cells, control):
         monitor.note("The start does not keep the budget, so it is first changed until it does.")
         control = _repaired(problem, strategy, coarsenings, control, monitor)
@@ -50,12 +49,14 @@ def descend_by_levels(
             f"Using {len(coarsenings) + 1} of {levels} control levels: "
             "the others have too few cells to merge, or cannot hold the start."
         )
-    if not coarsenings:
+    if levels == 1:
         return descend(problem, strategy, settings, control, monitor)
+    if not coarsenings:
+        return _descend_level(problem, None, strategy, settings, control, True, monitor)
 
     outcomes: list[Outcome] = []
     for coarsening in [*reversed(coarsenings), None]:
-        level = problem if coarsening is None else CoarseProblem(problem, coarsening)
+        level = problem if coarsening is None else coarsening
         if coarsening is not None:
             control = coarsening.sample(control)
         plan = _level_strategy(strategy, first=not outcomes, last=coarsening is None)
@@ -67,21 +68,57 @@ def descend_by_levels(
         changes = {"max_iterations": left, "radius": width * settings.radius}
         limited = settings.model_copy(update=changes)
         given = coarsening is None and not any(outcome.iterations for outcome in outcomes)
-        work = partial(descend, level, plan, limited, control, given=given)
+        work = partial(_descend_level, problem, coarsening, plan, limited, control, given)
         outcomes.append(outcome := monitor.stage(f"{len(level.cells)} cells", work))
         control = outcome.control if coarsening is None else coarsening.spread(outcome.control)
         if outcome.status in (*STOP_MESSAGES, "iteration_limit"):
             break
+    outcome = _in_all(outcomes)
+    details = outcome.details | {"control_levels": len(outcomes)}
+    return replace(outcome, control=control, details=details)
+
+
+def _descend_level(
+    problem: Problem,
+    coarsening: Coarsening | None,
+    strategy: Strategy,
+    settings: LevelSettings,
+    start: Floats,
+    given: bool,
+    monitor: Monitor,
+) -> Outcome:
+    """One control mesh: with a coarser state mesh if that serves, and the last one then without."""
+    level = problem if coarsening is None else CoarseProblem(problem, coarsening)
+
+    def roughly(cheap: Problem, monitor: Monitor) -> Outcome:
+        return descend(cheap, replace(strategy, certifier=None), settings, start, monitor, False)
+
+    rough = None
+    # A checkpoint may have begun this level on the real state mesh.
+    if monitor.restored() is None:
+        rough = on_coarse_state(problem, coarsening, start, roughly, strategy.tv_weight, monitor)
+    if rough is None:
+        return descend(level, strategy, settings, start, monitor, given)
+    if coarsening is not None or rough.status in (*STOP_MESSAGES, "iteration_limit"):
+        return rough
+    left = settings.model_copy(
+        update={"max_iterations": settings.max_iterations - rough.iterations}
+    )
+    given = given and not rough.iterations
+    if rough.iterations:
+        strategy = _level_strategy(strategy, first=False, last=True)
+    rest = partial(descend, level, strategy, left, rough.control, given=given)
+    return _in_all([rough, monitor.stage("real state", rest)])
+
+
+def _in_all(outcomes: list[Outcome]) -> Outcome:
+    """The last outcome, with the work of all."""
     counts = {
         key: sum(outcome.details[key] for outcome in outcomes)
         for key in ("evaluations", "failed_evaluations")
     }
-    return replace(
-        outcome,
-        control=control,
-        iterations=sum(outcome.iterations for outcome in outcomes),
-        details=outcome.details | counts | {"control_levels": len(outcomes)},
-    )
+    iterations = sum(outcome.iterations for outcome in outcomes)
+    return replace(outcomes[-1], iterations=iterations, details=outcomes[-1].details | counts)
 
 
 def _holding(control: Floats, coarsenings: list[Coarsening]) -> list[Coarsening]:
@@ -105,26 +142,8 @@ def _repaired(
     return repaired_start(problem, strategy, control, monitor)
 
 
-def _coarsenings(cells: Cells, levels: int | str) -> list[Coarsening]:
-    """Ever coarser mergers of `cells`. They end early when too few cells can be merged."""
-    factor = 4 if cells.centers.shape[1] == 1 else 2
-    found: list[Coarsening] = []
-    coarsest = cells
-    while len(coarsest) > _MOST_CELLS_AT_FIRST if levels == "auto" else len(found) + 1 != levels:
-        if cells.shape is not None or not found:
-            merged = coarsen(cells, factor ** (len(found) + 1))
-        else:
-            further = coarsen(coarsest, factor)
-            merged = Coarsening(cells, further.cells, further.parents[found[-1].parents])
-        if len(merged.cells) > 0.75 * len(coarsest):
-            break
-        found.append(merged)
-        coarsest = merged.cells
-    return found
-
-
 def _level_strategy(strategy: Strategy, first: bool, last: bool) -> Strategy:
-    """Every level pays for solves on the finest state mesh, so it spends few of them."""
+    """The finer a level, the more its solves may cost, so it spends few of them."""
     if not last:
         strategy = replace(strategy, certifier=None, thorough=first)
     if first or math.isinf(strategy.growth):

@@ -87,7 +87,8 @@ def build_problem(
     if isinstance(description, FiniteElementModel):
         from jumpset.fem.discretization import discretize
 
-        return discretize(description, values, control_mesh, solver, isotropic)
+        describe = model.describe if model.follows_mesh else None
+        return discretize(description, values, control_mesh, solver, isotropic, describe)
     problem = CheckedProblem(description)
     unused = [f"control.{key}" for key in _given_keys(control_mesh)]
     unused += [f"solver.{key}" for key in _given_keys(solver)]

@@ -1,0 +1,56 @@
+"""The coarser meshes that a built-in shape or a refined mesh has."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jumpset.arrays import Indices
+from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.mesh import Grid, Mesh
+from jumpset.fem.meshes.shapes import built_in_mesh
+from jumpset.mesh_settings import MeshSettings
+
+_FEWEST_BOXES_A_SIDE = 2
+
+
+@dataclass(frozen=True)
+class CoarserMesh:
+    """Both meshes fall into the same `count` parts. The arrays have the part of each local cell."""
+
+    mesh: Mesh
+    count: int
+    parts: Indices
+    fine_parts: Indices
+
+
+def resolution(mesh: Mesh) -> int:
+    """The number of cells, where the simplices of one box count as one."""
+    dim = mesh.topology.dim
+    if mesh._grid is None:
+        return mesh.topology.index_map(dim).size_global
+    return math.prod(mesh._grid.shape) << dim * mesh._ancestors.shape[1]
+
+
+def coarser_mesh(fine: Mesh, doublings: int) -> CoarserMesh | None:
+    """A mesh whose cells are up to 2 ** `doublings` times as wide, if there is one. Collective."""
+    mesh, done = fine, 0
+    while done < doublings and isinstance(mesh._source, Mesh):
+        mesh, done = mesh._source, done + 1
+    if done < doublings and isinstance(settings := mesh._source, MeshSettings):
+        sides = settings.box()[0]
+        cells = [min(n, max(_FEWEST_BOXES_A_SIDE, -(-n >> doublings - done))) for n in sides]
+        mesh = built_in_mesh(settings.model_copy(update={"cells": cells}), fine.comm)
+        grid = Grid(tuple(cells), *settings.box()[1:])
+        return CoarserMesh(mesh, math.prod(cells), boxes_of(mesh, grid), boxes_of(fine, grid))
+    if done == 0:
+        return None
+    count = mesh.topology.index_map(mesh.topology.dim).size_global
+    return CoarserMesh(mesh, count, geometry.global_cells(mesh), fine._ancestors[:, -done])
+
+
+def boxes_of(mesh: Mesh, grid: Grid) -> Indices:
+    """The box of `grid` that holds the midpoint of each local cell."""
+    lengths = np.subtract(grid.upper, grid.lower)
+    boxes = ((geometry.midpoints(mesh) - grid.lower) / lengths * grid.shape).astype(np.int64)
+    return np.asarray(np.ravel_multi_index(tuple(boxes.T), grid.shape, mode="clip"))

@@ -1,0 +1,64 @@
+"""A start for the relaxation, from the same on merged cells with coarser state meshes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from jumpset.arrays import Floats
+from jumpset.control.coarsening import Coarsening
+from jumpset.control.value_hull import Hull
+from jumpset.methods.evaluation import value_of
+from jumpset.methods.levels import coarsenings_of, on_coarse_state
+from jumpset.methods.monitor import STOP_MESSAGES, Monitor
+from jumpset.methods.outcome import Outcome
+from jumpset.problem import Problem
+
+
+@dataclass(frozen=True)
+class CoarseStart:
+    problem: Problem
+    hull: Hull
+    tv_weight: float
+    #: Relaxes a problem from a control, with at most so many iterations.
+    relax: Callable[[Problem, Floats, int, Monitor], Outcome]
+    #: The most iterations on one level, and on all.
+    most_each: int
+    most: int
+
+    def find(self, start: Floats, monitor: Monitor) -> Outcome | None:
+        """From the constant `start`. The outcome has a control on the problem's own cells.
+
+        Its details hold the `first_value`, and whether a level was `slow` to converge.
+        """
+        if not (coarsenings := coarsenings_of(self.problem.cells, "auto")):
+            return None
+        first = value_of(self.problem, start)
+        best = Outcome(
+            start, "", "", first, first, 0, details={"first_value": first, "slow": False}
+        )
+        for coarsening in reversed(coarsenings):
+            if best.status in STOP_MESSAGES or best.iterations >= self.most:
+                break
+            work = partial(self._level, coarsening, best)
+            best = monitor.stage(f"{len(coarsening.cells)} cells", work)
+        return best if best.iterations or best.status in STOP_MESSAGES else None
+
+    def _level(self, coarsening: Coarsening, best: Outcome, monitor: Monitor) -> Outcome:
+        start, most = (
+            coarsening.sample(best.control),
+            min(self.most_each, self.most - best.iterations),
+        )
+
+        def work(level: Problem, monitor: Monitor) -> Outcome:
+            outcome = self.relax(level, start, most, monitor)
+            return replace(outcome, control=self.hull.control(outcome.control))
+
+        found = on_coarse_state(self.problem, coarsening, start, work, self.tv_weight, monitor)
+        if found is None:
+            return best
+        return replace(
+            found,
+            control=coarsening.spread(found.control),
+            iterations=best.iterations + found.iterations,
+            details=best.details | {"slow": found.iterations >= self.most_each},
+        )
