@@ -4,7 +4,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from jumpset.arrays import Floats
+from jumpset.control.cells import Cells
+from jumpset.control.values import nearest_value
+from jumpset.methods.auto.mixing import Mixing
+from jumpset.methods.evaluation import gradient_of
 from jumpset.methods.method import DesignSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
@@ -15,16 +21,18 @@ from jumpset.problem import Problem
 
 # Accepted steps after which it shows whether a route can win.
 _TRIAL_STEPS = 20
+_TRACE = 1e-4
 # In a design of high contrast the gradient holds for a few cells only, and overrates what a void
 # cell would gain by up to the contrast.
-_EXCHANGE = {"radius": 0.002, "acceptance": 1e-15}
+_EXCHANGED_SHARE, _FEWEST_EXCHANGED, _ANY_DECREASE = 0.002, 32, 1e-15
 
 
 @dataclass(frozen=True)
 class Finishing:
     problem: Problem
     control: DesignSettings
-    exchanges: bool = False
+    #: Set if the problem is a design.
+    design: Mixing | None = None
 
     def descend(self, start: Floats, monitor: Monitor) -> Outcome:
         return self._run(start, monitor, thorough=False, max_iterations=_TRIAL_STEPS)
@@ -53,11 +61,40 @@ class Finishing:
     def _run(self, start: Floats, monitor: Monitor, thorough: bool, **limits: Any) -> Outcome:
         """SLIP, or BTR where there is no total variation."""
         problem, control = self.problem, self.control
-        if self.exchanges:
-            limits, thorough = limits | _EXCHANGE, False
+        if self.design is not None:
+            radius = max(_EXCHANGED_SHARE, _FEWEST_EXCHANGED / len(problem.cells))
+            limits |= {"radius": radius, "acceptance": _ANY_DECREASE}
+            problem = _SeeingVoid(problem, control.allowed, self.design)
         if control.tv_weight == 0:
             descent = DescentSettings(levels=1, **limits)
             return binary_descent(problem, control.allowed, descent, start, monitor, control.budget)
         settings = SlipSettings(**limits)
         strategy = replace(slip_strategy(control, settings), thorough=thorough)
         return descend(problem, strategy, settings, start, monitor, given=False)
+
+
+@dataclass(frozen=True)
+class _SeeingVoid:
+    """A design whose gradient also sees the void cells, in which that of w³ is zero."""
+
+    problem: Problem
+    values: Floats
+    mixing: Mixing
+
+    @property
+    def cells(self) -> Cells:
+        return self.problem.cells
+
+    def value(self, control: Floats) -> float:
+        return self.problem.value(control)
+
+    def gradient(self, control: Floats) -> Floats:
+        gradient, order = gradient_of(self.problem, control), self.mixing.order
+        void = nearest_value(control, self.values) == order[0]
+        if gradient[void].any() or not void.any():
+            return gradient
+        seen, slope = (part.item() for part in self.mixing.seen(np.full((1, 1), _TRACE), 1.0))
+        traced = control.copy()
+        traced[void] += seen * (self.values[order[1:]].mean(axis=0) - self.values[order[0]])
+        gradient[void] = slope * gradient_of(self.problem, traced)[void]
+        return gradient

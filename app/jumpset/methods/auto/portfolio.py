@@ -78,7 +78,7 @@ class _Portfolio:
         mixing = self._mixing()
         is_design = mixing is not None and mixing.is_design
         if mixing is not None and is_design:
-            self._finishing = replace(self._finishing, exchanges=True)
+            self._finishing = replace(self._finishing, design=mixing)
             self._density_routes(mixing)
         if not is_design or is_convex(problem):
             self._relaxed_routes(rounds=not is_design)

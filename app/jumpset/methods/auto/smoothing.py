@@ -13,6 +13,7 @@ class Smoothing:
     """Repeated averaging with the neighbours. It keeps constants, the range and the integral."""
 
     def __init__(self, cells: Cells) -> None:
+        cells = cells.touching
         count, (one, other) = len(cells), cells.edges.T
         self._volumes = cells.volumes[:, None]
         surfaces = np.bincount(cells.edges.ravel(), np.repeat(cells.areas, 2), count)
