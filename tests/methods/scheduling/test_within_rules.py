@@ -13,9 +13,9 @@ from jumpset.methods.scheduling.timeline import RuledDesign, Timeline
 from jumpset.methods.trust_region.slip import SLIP
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def short_searches(monkeypatch):
-    monkeypatch.setattr(schedules, "_PATIENCE", 20)
+    monkeypatch.setattr(schedules, "_PATIENCE", 8)
 
 
 def instance(kind, seed):
@@ -79,7 +79,7 @@ def test_a_step_is_the_best_within_its_radius(kind, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", VALUE_SETS)
-def test_free_times_keep_the_rules_and_do_no_worse_than_the_grid(kind, seed):
+def test_free_times_keep_the_rules_and_do_no_worse_than_the_grid(kind, seed, short_searches):
     tank, keys, feasible = instance(kind, seed + 10)
     if not len(feasible):
         return
@@ -103,7 +103,7 @@ def test_auto_recovers_a_schedule_of_several_switches_frugally(monkeypatch):
     assert result.summary["evaluations"] <= 120
 
 
-def test_auto_improves_on_rounding_with_many_modes():
+def test_auto_improves_on_rounding_with_many_modes(short_searches):
     tank = Tank(np.linspace(0, 2, 41), 20)
     keys = {"values": {"name": "modes", "count": 20}, "max_total_switches": 7, "min_up": 0.2}
     rounded, best = (jumpset.solve(tank, control=keys, method=name) for name in ("cia", "auto"))
@@ -112,7 +112,7 @@ def test_auto_improves_on_rounding_with_many_modes():
 
 
 @pytest.mark.parametrize("method", [CIA, SLIP, AUTO])
-def test_a_linear_model_takes_the_rules_and_stays_above_its_proven_bound(method):
+def test_a_linear_model_takes_the_rules_and_stays_above_its_proven_bound(method, short_searches):
     problem = small_problem(2, np.linspace(0, 1, 33))
     keys = {"max_switches": 2, "combinations": EXCLUSION}
     outcome, proven = solve(problem, keys | {"max_up": 1.0}, method), solve(problem, keys, gap=1e-3)
