@@ -13,6 +13,7 @@ SCRIPTS = (
     "adaptivity",
     "elliptic",
     "switching",
+    "rules",
     "multibang",
     "sensors",
     "sweep_memory",

@@ -2,11 +2,11 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from helpers.running import run_cli, signalled
-from helpers.switching import obeys
 from scipy.integrate import solve_ivp
 
 import jumpset
+from helpers.running import run_cli, signalled
+from helpers.switching import obeys
 from jumpset.study.api import check_run
 
 CATCHES = {"fishing": [[0.4, 0.2]], "fishing-modes": [[0.2, 0.1], [0.4, 0.2], [0.01, 0.1]]}

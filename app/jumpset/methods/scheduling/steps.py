@@ -1,6 +1,6 @@
 """Trust-region steps within the rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -53,6 +53,13 @@ class RuledSteps:
             reach = max(1, round(radius / line.cells.volumes.mean() / 8))
             shifts = np.outer([1, reach], np.arange(-_REACH, _REACH + 1)).ravel()
             options.append(sweep(np.unique((changes[:, None] + shifts).clip(0, count)))[0])
+            # So is changing one switch, where there are more combinations than switches.
+            for switch in range(values.shape[1] if 1 < values.shape[1] < len(values) else 0):
+                others = np.delete(values, switch, axis=1)
+                alone = replace(
+                    task, costs=np.where(cdist(others, others)[labels] > 0, np.inf, costs)
+                )
+                options.append(swept(alone, _EFFORT, ceiling=np.finfo(float).max)[0])
         best = min((option for option in options if option is not None), key=task.cost)
         gain = task.cost(labels) - task.cost(best)
         return Step(line.values[best], gain, gain if optimal else np.inf, optimal)
