@@ -104,6 +104,9 @@ def sweep(
     out: Out = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    groups: Annotated[
+        int, typer.Option(metavar="N", help="Under mpirun, run N cases side by side.")
+    ] = 1,
 ) -> None:
     """Run every combination of some settings into one table and a plot."""
     from jumpset.study.inputs.run_file import parse_settings
@@ -111,7 +114,8 @@ def sweep(
 
     grid, changes = parse_grid(vary or ()), parse_settings(settings or ())
     destination = _destination(f"{Path(run).stem}-sweep", out, resume, overwrite)
-    statuses = [row["status"] for row in sweep(run, grid, changes, destination, Team.world())]
+    rows = sweep(run, grid, changes, destination, Team.world(), groups)
+    statuses = [row["status"] for row in rows]
     _say(f"Table: {destination.folder}/sweep.csv\nPlot: {destination.folder}/sweep.png")
     for status, error in (("refused", jumpset.InputError), ("failed", jumpset.SolveError)):
         if status in statuses:

@@ -2,7 +2,9 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,8 @@ _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 # Slurm numbers the batch script and the interactive shell from the top of the 32-bit range.
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0
+#: The communicator that stands for all ranks inside `Team.divided`.
+_groups: list[Any] = []
 
 
 def has_launcher() -> bool:
@@ -78,7 +82,7 @@ class Team:
             team = Team().with_mpi()
         except ImportError:
             team = Team()
-        if team.size == 1 and (launched_size() > 1 or launched_rank() > 0):
+        if team.size == 1 and not _groups and (launched_size() > 1 or launched_rank() > 0):
             raise InputError(_unconnected())
         return team
 
@@ -86,7 +90,28 @@ class Team:
         """This team if it has a communicator, and else that of all ranks."""
         from mpi4py import MPI
 
-        return Team(MPI.COMM_WORLD) if self.comm is None else self
+        if self.comm is not None:
+            return self
+        return Team(_groups[-1] if _groups else MPI.COMM_WORLD)
+
+    @contextmanager
+    def divided(self, count: int) -> Iterator["Team"]:
+        """This rank's among `count` groups of neighbours. Inside, it is taken for all ranks."""
+        if count == 1:
+            yield self
+            return
+        _groups.append(self.comm.Split(self.rank * count // self.size))
+        try:
+            yield Team(_groups[-1])
+        finally:
+            _groups.pop().Free()
+
+    def wait_for_all(self) -> None:
+        """A barrier for long waits, which leaves the core to others and lets signals through."""
+        if self.size > 1:
+            arrival = self.comm.Ibarrier()
+            while not arrival.Test():
+                time.sleep(0.005)
 
     @property
     def rank(self) -> int:

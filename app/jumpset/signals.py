@@ -25,6 +25,12 @@ def stop_requested() -> bool:
     return any(listener.interrupted for listener in _listeners)
 
 
+def request_stop() -> None:
+    """Do what a first signal does."""
+    for listener in list(_listeners):
+        listener.interrupted = True
+
+
 @contextmanager
 def stopping_on_signals(listener: Listener) -> Iterator[None]:
     """A signal sets `interrupted`, here and in enclosing calls. A second Ctrl-C does not wait."""
@@ -35,12 +41,11 @@ def stopping_on_signals(listener: Listener) -> Iterator[None]:
 
     def handle(number: int, frame: FrameType | None) -> None:
         nonlocal first_signal
-        if not stop_requested():
+        if not first_signal:
             first_signal = time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - first_signal > _ECHO_SECONDS:
             raise KeyboardInterrupt
-        for each in _listeners:
-            each.interrupted = True
+        request_stop()
 
     numbers = () if _listeners else (signal.SIGINT, signal.SIGTERM)
     _listeners.append(listener)

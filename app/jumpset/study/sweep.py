@@ -1,12 +1,14 @@
 """A grid of settings, run into one table and one plot."""
 
 import csv
+import importlib
 import io
 import itertools
 import json
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,8 +17,11 @@ from typing import TYPE_CHECKING, Any
 
 from jumpset.errors import InputError, SolveError
 from jumpset.parallel import Team
-from jumpset.signals import stop_requested, stopping_on_signals
+from jumpset.readers.text import read_text
+from jumpset.signals import stopping_on_signals
 from jumpset.study import api
+from jumpset.study.case_queue import CaseQueue, Row, case_queue
+from jumpset.study.faults import failing_together
 from jumpset.study.inputs.run_file import flattened, parse_value, split_setting
 from jumpset.study.outputs.folder import Destination
 from jumpset.study.outputs.progress import Display
@@ -29,18 +34,20 @@ from jumpset.study.stored.storage import (
     write_atomically,
     write_json,
     write_text,
+    writing,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_CASES = 10_000
-_MANIFEST = "sweep.json"
+_MANIFEST, _TABLE = "sweep.json", "sweep.csv"
 _COLUMNS = (
     *("status", "objective", "tracking", "total_variation", "lower_bound", "error_estimate"),
     *("iterations", "state_dofs", "control_cells", "ranks"),
     *("seconds.total", "seconds.pde", "seconds.subproblem", "message"),
 )
+_ALL_RANKS = re.compile(r"^[^#\n]*\bCOMM_WORLD\b", re.MULTILINE)
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -69,36 +76,94 @@ def parse_grid(settings: Iterable[str]) -> Grid:
 
 
 def sweep(
-    run: str, grid: Grid, settings: dict[str, Any], destination: Destination, team: Team
-) -> list[dict[str, Any]]:
-    """Run every case in a folder of its own. One that fails gets a row that says why."""
+    run: str,
+    grid: Grid,
+    settings: dict[str, Any],
+    destination: Destination,
+    team: Team,
+    groups: int = 1,
+) -> list[Row]:
+    """Run every case in a folder of its own. One that fails gets a row that says why.
+
+    Up to `groups` cases run side by side, each on its share of the ranks.
+    """
     folder = destination.folder
     assert folder is not None
     if both := sorted(grid.keys() & settings.keys()):
         raise InputError(f"{both[0]} is given with both --set and --vary. Keep one.")
+    if not 1 <= groups <= team.size:
+        raise InputError(
+            f"--groups must be between 1 and the number of ranks, which is {team.size}, not "
+            f"{groups}. Start more ranks with mpirun -n, or ask for another number of groups."
+        )
     cases = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
-    for case in cases:
-        api.read_plan(run, settings | case, team)
+    files = {str(api.read_plan(run, settings | c, team).given["model"].get("file")) for c in cases}
+    if (groups := min(groups, len(cases))) > 1:
+        _prepare_groups(files, team)
     team.on_root(lambda: _claim(folder, destination, plain({"vary": grid, "set": settings})))
     display = Display(team.rank == 0)
-    rows: list[dict[str, Any]] = []
+    if groups == 1 and (most := min(team.size, len(cases))) > 1:
+        display.say(f"Each case gets all ranks. --groups {most} runs {most} side by side.")
     # A run forgets a signal that comes after its last iteration, so the sweep listens too.
-    with stopping_on_signals(SimpleNamespace(interrupted=False)):
-        for number, case in enumerate(cases, start=1):
-            if any(team.gather(stop_requested())):
-                break
-            row = {"case": f"case-{number:03d}", **case}
-            own = replace(destination, folder=folder / row["case"])
-            rows.append(row := row | _run_case(run, settings | case, own))
-            api.release_memory(team, thorough=True)
-            team.on_root(lambda: _write_table(folder, grid, rows))
-            outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
-            display.say(f"{number}/{len(cases)} {_caption(case, grid)}: {row['status']}, {outcome}")
+    with stopping_on_signals(SimpleNamespace(interrupted=False)), failing_together(team):
+        with case_queue(folder, len(cases), team, groups) as queue:
+            own = _take_cases(run, cases, settings, destination, queue)
+        rows = _in_order(cases, {n: row for part in team.gather(own) for n, row in part.items()})
         draw, plot = partial(_draw, grid, rows), folder / "sweep.png"
+        team.on_root(lambda: _write_table(folder, grid, rows))
         team.on_root(lambda: write_atomically(plot, lambda file: file.write(png(draw))))
-    if len(rows) < len(cases) or rows[-1]["status"] == "interrupted":
+    if len(rows) < len(cases) or any(row["status"] == "interrupted" for row in rows):
         display.say("The sweep was interrupted. The same command with --resume goes on from here.")
     return rows
+
+
+def _prepare_groups(model_files: set[str], team: Team) -> None:
+    def check() -> None:
+        for path in map(Path, sorted(model_files)):
+            if path.is_file() and _ALL_RANKS.search(read_text(path, "model file")):
+                raise InputError(
+                    f"{path} uses COMM_WORLD, but with --groups the other ranks run other cases. "
+                    "Use mesh.comm in the model, or leave --groups out."
+                )
+
+    team.on_root(check)
+    # PETSc starts on all ranks together, which a group cannot ask for later.
+    with suppress(InputError):
+        importlib.import_module("jumpset.fem")
+
+
+def _take_cases(
+    run: str, cases: list[Row], settings: dict[str, Any], to: Destination, queue: CaseQueue
+) -> dict[int, Row]:
+    """Run cases on this rank's group while there are any. Returns their results, by number."""
+    folder, group = to.folder, queue.group
+    assert folder is not None
+    display, results = Display(group.rank == 0), {}
+
+    def publish(number: int) -> None:
+        queue.finish(number, results[number])
+        # Two groups may be writing the table at once, so each drafts its own.
+        draft = queue.folder / str(number)
+        _write_table(draft, cases[0], _in_order(cases, queue.rows()))
+        with writing(folder / _TABLE):
+            (draft / _TABLE).replace(folder / _TABLE)
+
+    while (number := queue.take()) is not None:
+        case, own = cases[number - 1], replace(to, folder=folder / _case_name(number))
+        results[number] = row = _run_case(run, settings | case, own)
+        api.release_memory(group, thorough=True)
+        group.on_root(partial(publish, number))
+        outcome = f"objective {row['objective']:.8g}" if "objective" in row else row["message"]
+        display.say(f"{number}/{len(cases)} {_caption(case, case)}: {row['status']}, {outcome}")
+    return results if group.rank == 0 else {}
+
+
+def _case_name(number: int) -> str:
+    return f"case-{number:03d}"
+
+
+def _in_order(cases: list[Row], results: dict[int, Row]) -> list[Row]:
+    return [{"case": _case_name(n), **cases[n - 1], **results[n]} for n in sorted(results)]
 
 
 def _run_case(run: str, settings: dict[str, Any], to: Destination) -> dict[str, Any]:
@@ -132,12 +197,12 @@ def _claim(folder: Path, destination: Destination, request: dict[str, Any]) -> N
     write_json(manifest, {"format": FORMAT, **request})
 
 
-def _write_table(folder: Path, grid: Grid, rows: list[dict[str, Any]]) -> None:
+def _write_table(folder: Path, keys: Iterable[str], rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, ["case", *grid, *_COLUMNS], extrasaction="ignore")
+    writer = csv.DictWriter(text, ["case", *keys, *_COLUMNS], extrasaction="ignore")
     writer.writeheader()
     writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
-    write_text(folder / "sweep.csv", text.getvalue())
+    write_text(folder / _TABLE, text.getvalue())
 
 
 def _inert(value: Any) -> Any:
