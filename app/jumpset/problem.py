@@ -87,7 +87,7 @@ class SolvesPde(Protocol):
 @runtime_checkable
 class HasState(Protocol):
     def state(self, control: Floats) -> Any:
-        """The solution of the stationary equation, which later calls leave alone. Collective."""
+        """The solution of the state equation, which later calls leave alone. Collective."""
 
 
 @runtime_checkable

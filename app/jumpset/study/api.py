@@ -69,7 +69,7 @@ def solve(
     progress: bool = False,
     comm: Any = None,
 ) -> Result:
-    """Optimize a `Stationary`, a `Parabolic`, a `Problem`, or a function of `mesh` that gives one.
+    """Optimize a finite-element model, a `Problem`, or a function of `mesh` that gives one.
 
     `control`, `method`, `adapt` and `solver` are the tables of a run file. A finite-element model
     runs on the ranks of its mesh, and any other on `comm` (by default, on all).

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -136,6 +137,7 @@ def test_a_schedule_is_found_again_from_the_state_that_it_made(line, tmp_path):
     assert (tmp_path / "fields.xdmf").read_text().count("<Time ") == 17
     assert "State over time" in (tmp_path / "report.html").read_text()
     assert process.state(result)(0.7).x.array == pytest.approx(target(0.7).x.array)
+    assert result.state(0.7).x.array == pytest.approx(target(0.7).x.array)
     with pytest.raises(jumpset.InputError, match="longer `horizon`"):
         reduced(replace(model, horizon=2.0))
 
@@ -161,6 +163,8 @@ def test_a_blow_up_names_its_time_and_leaves_the_problem_usable(line):
         ({"horizon": -1}, "horizon"),
         ({"initial": {"heat": 1}}, "'heat'"),
         ({"dirichlet": lambda t: 0.0}, "map boundaries"),
+        ({"dirichlet": lambda t: {"left": math.sin(2 * t)}}, "in UFL"),
+        ({"dirichlet": lambda t: {"left": lambda x: math.sin(t) * x[0]}}, "in UFL"),
     ],
 )
 def test_mistakes_are_named(line, change, phrase):
@@ -175,3 +179,12 @@ def test_settings_that_cannot_apply_are_refused(line):
         reduced(reactor(line), petsc={"snes_rtol": 1e-3})
     with pytest.raises(jumpset.InputError, match="each of its 20 steps"):
         reactor(line).state(np.ones(7))
+
+
+def test_the_bundled_run_finds_its_schedule():
+    schedule = [[0.1, 0.4, 0.7], [0.3, 0.6], [0.5]]
+    settings = {"model.steps": 10, "model.schedule": schedule, "method.name": "cia"}
+    result = jumpset.run("semilinear-switching", settings, out=None)
+    assert result.summary["state_dofs"] >= 2000
+    for found, shares in zip(result.summary["switching_times"], schedule, strict=True):
+        assert found == pytest.approx(2 * np.array(shares))

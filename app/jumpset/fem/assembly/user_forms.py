@@ -22,7 +22,10 @@ _HINTS = (
     (r"for [+-]: ('Form' and|.* and 'Form')", "Each term needs a measure: write (a + b) * dx."),
     ("values to unpack", USE_SPLIT),
     ("Multiple domains", "Build the whole form from the mesh that the model is given."),
-    ("only integrate scalar", "Check `shape`, and whether control.values are numbers or vectors."),
+    (
+        "only integrate scalar|tuple index out of range",
+        "Check `shape`, and whether control.values are numbers or vectors.",
+    ),
     ("missing an integration domain", "A term is constant or zero. Give it mesh.dx() for dx."),
 )
 

@@ -16,6 +16,7 @@ from jumpset.fem.assembly.elements import Space
 from jumpset.fem.assembly.state_model import StateModel, parameter_names
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.stationary.given_control import control_function
+from jumpset.fem.transient.given_states import IN_TIME
 from jumpset.fem.transient.layouts import InTime
 from jumpset.fem.transient.scheme import Scheme
 from jumpset.fem.transient.series import Clock, Enrich
@@ -107,8 +108,11 @@ class Transient(StateModel):
     def _dirichlet_at(self, time: Any) -> Dirichlet:
         if not callable(self.dirichlet):
             return self._by_position(self.dirichlet or {})
-        with user_code("The model's `dirichlet`"):
-            given = self.dirichlet(time)
+        try:
+            with user_code("The model's `dirichlet`"):
+                given = self.dirichlet(time)
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}. {IN_TIME}") from error.__cause__
         return self._by_position(given)
 
     def _on_steps(self, control: Any) -> Floats:

@@ -85,6 +85,7 @@ def _draw(frames: dict[float, Raster], figure: "Figure") -> None:
         shown = panel.imshow(
             image, origin="lower", extent=first.extent, norm=scale, interpolation="none"
         )
+        panel.locator_params(nbins=3)
         panel.set_title(", ".join(filter(None, (title, first.title))))
     for panel in panels[len(images) :]:
         panel.set_axis_off()

@@ -17,6 +17,11 @@ from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.transient.series import StageClock
 
+IN_TIME = (
+    "Write boundary values that change with the time in UFL: lambda t: "
+    '{"left": ufl.sin(t) * x[1]}, with x = ufl.SpatialCoordinate(mesh).'
+)
+
 
 class BoundaryValues:
     """The Dirichlet conditions at the time of `clock`."""
@@ -40,7 +45,12 @@ class BoundaryValues:
             condition.set(state)
 
     def _fill(self, data: dolfinx.fem.Function, value: Any, what: str) -> None:
-        interpolate(data, value, what)
+        try:
+            interpolate(data, value, what)
+        except InputError as error:
+            if not callable(value) or isinstance(value, ufl.core.expr.Expr):
+                raise
+            raise InputError(f"{error} {IN_TIME}") from error.__cause__
         if isinstance(value, list | tuple):
             value = ufl.as_tensor(value)
         if isinstance(value, ufl.core.expr.Expr) and degree_in(value, self._clock.symbols) > 0:

@@ -30,6 +30,7 @@ from jumpset.fem.transient.scheme import Adjoint, Scheme, Step
 from jumpset.fem.transient.series import Enrich
 from jumpset.fem.transient.stage_equation import StageEquation
 from jumpset.fem.transient.tape import Tape
+from jumpset.fem.transient.trajectory import Trajectory
 from jumpset.settings import SolverSettings
 
 #: The adjoint may keep this many numbers on a rank, but at least a few steps.
@@ -130,6 +131,10 @@ class TransientProblem:
         with self.timing():
             scheme = self.scheme(control, parts=2)
             return 4 / 3 * (self.cost(scheme, enumerate(scheme.steps())) - coarse)
+
+    def state(self, control: Floats) -> Trajectory:
+        """It is computed when it is first called."""
+        return self.model._trajectory(self.layout.space, self.layout.rows(control.copy()))
 
     def details(self, control: Floats) -> dict[str, Any]:
         try:

@@ -7,7 +7,7 @@ minutes to compile, and every cell would evaluate them all.
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, NoReturn
 
 import dolfinx
 import numpy as np
@@ -17,6 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from jumpset.arrays import Floats
 from jumpset.errors import InputError
 from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.symbols import USE_UFL
 from jumpset.readers.series import Curve, measured_curve
 from jumpset.readers.table import DataTable, read_table
 
@@ -64,6 +65,13 @@ class StageClock(Clock):
     def symbols(self) -> list[Any]:
         """All that changes with the time."""
         return [self, *self.followers, *self.fields]
+
+    def __float__(self) -> NoReturn:
+        """A number would silently stay that of time 0."""
+        raise InputError(f"The time t is asked for its number. {USE_UFL}")
+
+    def evaluate(self, *_: Any) -> NoReturn:
+        self.__float__()
 
     def move_to(self, moment: float) -> None:
         self.value = moment

@@ -43,12 +43,12 @@ class Result:
 
     @property
     def state(self) -> Any:
-        """The DOLFINx function that solves a `Stationary` model for `control`."""
+        """What `state(result)` of a `Stationary` or a `Transient` model gives."""
         if self in _states:
             return _states[self]
         raise InputError(
-            f"This result holds no state. Only the last {_KEPT_STATES} runs of Stationary models "
-            "keep theirs, in memory. Call `state(result)` of the Stationary model, or open "
+            f"This result holds no state. Only the last {_KEPT_STATES} runs of Stationary and "
+            "Transient models keep theirs, in memory. Call `state(result)` of the model, or open "
             "fields.xdmf in the result's folder."
         )
 
