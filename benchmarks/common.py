@@ -26,7 +26,7 @@ def published(name: str) -> Path | None:
     return None
 
 
-def timed_run(run: str, *settings: str, ranks: int = 1) -> dict[str, Any]:
+def timed_run(run: str, *settings: str, ranks: int = 1, out: str | None = None) -> dict[str, Any]:
     """result.json of `jumpset run`, with the process's `wall` seconds and `megabytes`.
 
     `megabytes` is the peak resident memory of the largest rank, times the number of ranks.
@@ -34,14 +34,14 @@ def timed_run(run: str, *settings: str, ranks: int = 1) -> dict[str, Any]:
     launcher = [] if ranks == 1 else [str(BIN / "mpirun"), "-n", str(ranks)]
     flags = [part for setting in settings for part in ("--set", setting)]
     with tempfile.TemporaryDirectory() as folder:
-        command = [*launcher, str(BIN / "jumpset"), "run", run, *flags, "--out", folder]
+        command = [*launcher, str(BIN / "jumpset"), "run", run, *flags, "--out", out or folder]
         started = time.perf_counter()
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=dict(os.environ))
         _, status, usage = os.wait4(process.pid, 0)
         wall = time.perf_counter() - started
         if status != 0:
             raise SystemExit(f"Failed: {' '.join(command)}")
-        result = json.loads((Path(folder) / "result.json").read_text())
+        result = json.loads((Path(out or folder) / "result.json").read_text())
     return result | {"wall": wall, "megabytes": ranks * usage.ru_maxrss / 1024}
 
 
