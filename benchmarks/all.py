@@ -14,6 +14,7 @@ SCRIPTS = (
     "elliptic",
     "switching",
     "rules",
+    "transient",
     "multibang",
     "sensors",
     "sweep_memory",
