@@ -6,6 +6,7 @@ from ufl import dx, grad, inner
 import jumpset
 from helpers.problems import discretized
 from helpers.running import SCRIPTS, run_script
+from jumpset.fem.assembly.dissection import ORDERING
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.reuse import OldFactors
 from models import coefficients
@@ -22,18 +23,19 @@ def test_cell_matrices_on_two_ranks():
     assert np.all(found < [1e-11, 1e-6])
 
 
+def conduction(mesh):
+    weak = Constant(mesh, 1e-3)
+    return jumpset.Stationary(
+        mesh,
+        lambda y, w, v: ((weak + w) * inner(grad(y), grad(v)) - v) * dx,
+        lambda y, w: y * dx,
+        {"left": 0.0},
+    )
+
+
 @pytest.fixture
 def conductor():
-    mesh = jumpset.make_mesh(cells=16)
-    weak = Constant(mesh, 1e-3)
-    return discretized(
-        jumpset.Stationary(
-            mesh,
-            lambda y, w, v: ((weak + w) * inner(grad(y), grad(v)) - v) * dx,
-            lambda y, w: y * dx,
-            {"left": 0.0},
-        )
-    )
+    return discretized(conduction(jumpset.make_mesh(cells=16)))
 
 
 def calls_of(monkeypatch, owner, name):
@@ -60,3 +62,17 @@ def test_old_factors_serve_small_changes_and_are_not_tried_on_large_ones(conduct
     control[40] += 0.1
     conductor.value(control)
     assert (len(factorizations), len(tries)) == (3, 1)
+
+
+@pytest.mark.parametrize("shape", [{"cells": [45, 23]}, {"cells": 9, "refinements": 2}])
+def test_a_grid_is_dissected_as_well_as_by_metis(shape):
+    mesh = jumpset.make_mesh(**shape)
+    own, other = (discretized(conduction(mesh)) for _ in range(2))
+    control = np.random.default_rng(0).random(len(own.cells))
+    own.value(control)
+    factors = own.equation.linearization()._ksp.pc.getFactorMatrix()
+    assert own.equation.matrix.query(ORDERING) is not None
+    mesh._source = None
+    assert other.value(control) == pytest.approx(own.value(control), rel=1e-10)
+    metis = other.equation.linearization()._ksp.pc.getFactorMatrix()
+    assert factors.getInfo()["nz_used"] < 1.2 * metis.getInfo()["nz_used"]

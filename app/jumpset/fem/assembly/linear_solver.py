@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.components import Components
+from jumpset.fem.assembly.dissection import ORDERING, attach_dissection
 from jumpset.fem.assembly.reuse import LastSolve, OldFactors
 from jumpset.fem.assembly.strategies import attach_rigid_motions, strategies
 from jumpset.settings import SolverSettings
@@ -24,6 +25,8 @@ _LARGEST_ERROR = 1e-3
 # The residual of each component, against the terms that it sums, after an iterative solve.
 _BALANCED = 1e-9
 _CORRECTION_TOLERANCE = 1e-5
+# Factors that have solved so many systems to this residual are stable, and not nearly singular.
+_PROVING_SOLVES, _CLEAN = 8, 1e-10
 _prefixes = (f"jumpset{number}_" for number in itertools.count())
 
 
@@ -63,7 +66,7 @@ class LinearSolver:
         has_components = space.num_sub_spaces > 1 and matrix.getSize()[0] == unknowns
         self._components = Components(space) if has_components else None
         self._ksp: PETSc.KSP | None = None
-        self._position = 0
+        self._position = self._clean_solves = 0
         self._transposed: LinearSolver | None = None
         self._old_factors, self._last = OldFactors(matrix), LastSolve()
         self._probes: dict[int, PETSc.Vec] = {}
@@ -89,7 +92,9 @@ class LinearSolver:
         if size == 0:
             solution.zeroEntries()
         elif not self._last.answers(rhs, solution, transpose):
-            if not self._residual_norm(rhs, solution, transpose) < size:
+            has_factors = self._ksp is not None and self._ksp.getType() == "preonly"
+            is_direct = has_factors and not self._outdated
+            if is_direct or not self._residual_norm(rhs, solution, transpose) < size:
                 solution.zeroEntries()
             self._solve(rhs, solution, transpose)
             self._last.keep(rhs, solution, transpose)
@@ -127,11 +132,17 @@ class LinearSolver:
             self._ksp = PETSc.KSP().create(self._matrix.comm)
             if strategy.options["pc_type"] == "gamg":
                 attach_rigid_motions(self._matrix, self._space)
-            setting_up = configured(self._ksp, strategy.options, self._settings.linear_options)
+            options = strategy.options
+            if strategy.may_dissect and attach_dissection(self._matrix, self._space):
+                options = {**options, "pc_factor_mat_ordering_type": ORDERING}
+            setting_up = configured(self._ksp, options, self._settings.linear_options)
+            self._outdated = True
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.setOperators(self._matrix)
+        if self._outdated:
+            self._old_factors.renewed()
+            self._clean_solves = 0
         self._outdated = False
-        self._old_factors.renewed()
         try:
             with setting_up:
                 self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
@@ -146,7 +157,13 @@ class LinearSolver:
                 if self._is_balanced(rhs, solution, transpose, _BALANCED):
                     break
                 self._refine(self._ksp, rhs, solution, transpose)
-        return self._fault(self._ksp, rhs, solution, transpose, strategy.checks_backward_error)
+        if self._clean_solves >= _PROVING_SOLVES and math.isfinite(solution.norm()):
+            return None
+        fault = self._fault(self._ksp, rhs, solution, transpose, strategy.checks_backward_error)
+        if self._ksp.getType() == "preonly" and not self._settings.linear_options:
+            is_clean = fault is None and self._residual.norm() <= _CLEAN * rhs.norm()
+            self._clean_solves = self._clean_solves + 1 if is_clean else 0
+        return fault
 
     def _solve_with_old_factors(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
         """A step changes few entries, so the last factors precondition the new matrix well."""

@@ -5,6 +5,8 @@ from petsc4py import PETSc
 
 # An unknown whose diagonal entry has changed by more than this share costs about one iteration.
 _LARGE_CHANGE = 0.1
+# What iterating costs even just after a factorization.
+_FEWEST_ITERATIONS = 3
 _LONGEST_PAUSE = 16
 _PARALLEL = 1e-14
 
@@ -19,13 +21,14 @@ class OldFactors:
         self._matrix = matrix
         self._diagonal, self._scratch = matrix.createVecs()
         self._is_worn = self._has_paid = False
+        self._excess = 0
         # Factorizations to go until the next try, and after the next one that does not pay.
         self._pause, self._next_pause = 0, 1
 
     def renewed(self) -> None:
         self._matrix.getDiagonal(self._diagonal)
         self._is_worn = self._has_paid = False
-        self._pause = max(0, self._pause - 1)
+        self._excess, self._pause = 0, max(0, self._pause - 1)
 
     def are_promising(self, patience: int) -> bool:
         if self._is_worn or self._pause:
@@ -36,7 +39,8 @@ class OldFactors:
         return bool(self._scratch.sum() <= patience)
 
     def served(self, iterations: int, patience: int) -> None:
-        self._is_worn = iterations > patience // 3
+        self._excess += max(0, iterations - _FEWEST_ITERATIONS)
+        self._is_worn = iterations > patience // 3 or self._excess > patience
         if 2 * iterations <= patience:
             self._has_paid, self._next_pause = True, 1
         elif not self._has_paid:
@@ -62,6 +66,9 @@ class LastSolve:
     def answers(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> bool:
         """Fill `solution` if `rhs` is a multiple of the last one, entry by entry."""
         if self._rhs is None or self._solution is None or transposed != self._transposed:
+            return False
+        # Most right-hand sides are not even roughly parallel, which is quicker to see.
+        if abs(rhs.dot(self._rhs)) < (1 - 1e-9) * rhs.norm() * self._rhs.norm():
             return False
         last, new = self._rhs.array_r, rhs.array_r
         comm = rhs.comm.tompi4py()

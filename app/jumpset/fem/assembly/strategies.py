@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dolfinx
@@ -24,12 +24,24 @@ class Strategy:
     #: Elimination without pivoting can lose digits without failing.
     checks_backward_error: bool = False
     needs_zero_diagonal: bool = False
+    #: Whether a grid's own order of elimination may replace that of the options.
+    may_dissect: bool = False
 
 
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
 # Serial 2D solves are five times faster with PETSc's own factors than with those of MUMPS.
-_PLAIN_LU = Strategy(_LU | {"pc_factor_mat_ordering_type": "metisnd"}, 36, False, True)
-_PLAIN_CHOLESKY = Strategy({**_PLAIN_LU.options} | {"pc_type": "cholesky"}, 20, True, True)
+_PLAIN_LU = Strategy(
+    _LU | {"pc_factor_mat_ordering_type": "metisnd"},
+    36,
+    checks_backward_error=True,
+    may_dissect=True,
+)
+_PLAIN_CHOLESKY = replace(
+    _PLAIN_LU,
+    options={**_PLAIN_LU.options, "pc_type": "cholesky"},
+    patience=20,
+    needs_symmetry=True,
+)
 # The ordering that MUMPS picks by itself is a hundred times slower on crossed meshes.
 _MUMPS = _LU | {
     "pc_factor_mat_solver_type": "mumps",

@@ -27,6 +27,7 @@ class VectorForm:
         mesh: Mesh,
     ) -> None:
         form = expand_derivatives(form)
+        self.is_zero = form.empty()
         # The function keeps the memory behind its PETSc vector alive.
         self._storage = dolfinx.fem.Function(space)
         self._vector = self._storage.x.petsc_vec
@@ -52,7 +53,10 @@ class VectorForm:
         if self._compiled is not None:
             assemble_into(self._vector, self._compiled)
             return self._vector
-        self._constant.copy(self._vector)
+        total = self._constant
         for matrix, variable in self._terms:
-            matrix.multAdd(variable.x.petsc_vec, self._vector, self._vector)
+            matrix.multAdd(variable.x.petsc_vec, total, self._vector)
+            total = self._vector
+        if total is self._constant:
+            total.copy(self._vector)
         return self._vector

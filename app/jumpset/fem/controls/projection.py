@@ -1,6 +1,8 @@
 """The map from a control to the state mesh, and its exact transpose."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import dolfinx
 import numpy as np
@@ -28,10 +30,13 @@ class Projection:
 
     def transpose(self, derivative: Floats) -> Floats:
         """Pull back the owned entries of a derivative. Every rank gets the very same numbers."""
-        owned = self.space.dofmap.index_map.size_local
-        rows = np.zeros((self.matrix.shape[0], *self.space.value_shape))
-        rows[:owned] = derivative[: rows[:owned].size].reshape(rows[:owned].shape)
-        return sum_over_ranks(self.space.mesh.comm, np.ascontiguousarray(self.matrix.T @ rows))
+        shape = (self._pull_back.shape[1], *self.space.value_shape)
+        rows = derivative[: math.prod(shape)].reshape(shape)
+        return sum_over_ranks(self.space.mesh.comm, np.ascontiguousarray(self._pull_back @ rows))
+
+    @cached_property
+    def _pull_back(self) -> csr_array:
+        return csr_array(self.matrix[: self.space.dofmap.index_map.size_local].T)
 
 
 def sum_over_ranks(comm: MPI.Comm, numbers: Floats) -> Floats:

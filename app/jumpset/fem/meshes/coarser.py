@@ -1,7 +1,7 @@
 """The coarser meshes that a built-in shape or a refined mesh has."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,16 @@ def resolution(mesh: Mesh) -> int:
     if mesh._grid is None:
         return mesh.topology.index_map(dim).size_global
     return math.prod(mesh._grid.shape) << dim * mesh._ancestors.shape[1]
+
+
+def uniform_grid(mesh: object) -> Grid | None:
+    """The boxes that the cells fill, for a built-in shape that was only refined evenly."""
+    doublings = 0
+    while isinstance(mesh, Mesh) and isinstance(mesh._source, Mesh):
+        mesh, doublings = mesh._source, doublings + 1
+    if not isinstance(mesh, Mesh) or mesh._source is None or mesh._grid is None:
+        return None
+    return replace(mesh._grid, shape=tuple(count << doublings for count in mesh._grid.shape))
 
 
 def coarser_mesh(fine: Mesh, doublings: int) -> CoarserMesh | None:

@@ -69,6 +69,8 @@ class StationaryProblem:
         self._anchor: tuple[float, list[PETSc.Vec], list[PETSc.Vec]] | None = None
         self._solved_for: Floats | None = None
         self._adjoint_is_current = False
+        #: J_y at the present state, if the value needed it and nothing has changed it since.
+        self._state_slope: PETSc.Vec | None = None
 
     def value(self, control: Floats) -> float:
         with self.timing():
@@ -84,8 +86,10 @@ class StationaryProblem:
     def gradient(self, control: Floats) -> Floats:
         with self.timing():
             self.solve_adjoint(control)
-            derivative = self._slopes[1].evaluate().array - self._sensitivity.evaluate()
-            return finite("gradient", self.projection.transpose(derivative))
+            descent = self._sensitivity.evaluate()
+            if not self._slopes[1].is_zero:
+                descent = descent - self._slopes[1].evaluate().array
+            return finite("gradient", 0.0 - self.projection.transpose(descent))
 
     def hessian_action(self, control: Floats, direction: Floats) -> Floats:
         with self.timing():
@@ -102,7 +106,7 @@ class StationaryProblem:
             return
         shape = (len(self.cells), *self.projection.space.value_shape)
         control = finite_array("The control", control, shape)
-        self._solved_for, self._adjoint_is_current = None, False
+        self._solved_for, self._state_slope, self._adjoint_is_current = None, None, False
         self.projection.apply(control, self.equation.control)
         self.equation.solve()
         self._solved_for = control.copy()
@@ -111,7 +115,8 @@ class StationaryProblem:
         """Make `equation.adjoint` that of `control` too."""
         self.solve_state(control)
         if not self._adjoint_is_current:
-            rhs = self._slopes[0].evaluate()
+            rhs = self._slopes[0].evaluate() if self._state_slope is None else self._state_slope
+            self._state_slope = None
             free = rhs.copy()
             free.array[self.equation.fixed] = 0.0
             finite("objective's derivative by the state", np.array(free.norm()))
@@ -180,8 +185,12 @@ class StationaryProblem:
         for variable, form, point, slope in zip(
             self._variables, self._slopes, points, slopes, strict=True
         ):
-            step = variable.x.petsc_vec - point
-            parts = 0.5 * step.dot(slope), 0.5 * step.dot(form.evaluate())
+            if form.is_zero:
+                continue
+            step, present = variable.x.petsc_vec - point, form.evaluate()
+            if form is self._slopes[0]:
+                self._state_slope = present
+            parts = 0.5 * step.dot(slope), 0.5 * step.dot(present)
             step.destroy()
             value, size = value + sum(parts), size + sum(map(abs, parts))
         value, size = self.model.mesh.comm.bcast((value, size))

@@ -36,7 +36,8 @@ class CoarseStart:
         best = Outcome(
             start, "", "", first, first, 0, details={"first_value": first, "slow": False}
         )
-        for coarsening in reversed(coarsenings):
+        # Each level takes dozens of iterations however good its start is, so every other will do.
+        for coarsening in coarsenings[::-2]:
             if best.status in STOP_MESSAGES or best.iterations >= self.most:
                 break
             work = partial(self._level, coarsening, best)
