@@ -75,6 +75,12 @@ class HasNewtonSystem(Protocol):
 
 
 @runtime_checkable
+class HasFreeTimes(Protocol):
+    def on_grid(self, grid: Floats) -> Problem:
+        """The same problem with a cell between each two of these times, however uneven."""
+
+
+@runtime_checkable
 class SolvesPde(Protocol):
     @property
     def state_dofs(self) -> int: ...

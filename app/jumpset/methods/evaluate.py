@@ -1,19 +1,24 @@
 """Scoring a control that the user brings."""
 
+from typing import Any
+
 from jumpset.arrays import Floats
 from jumpset.control.budget import mean_of
+from jumpset.control.switching.checker import violation
+from jumpset.control.switching.rule_keys import given_rules
 from jumpset.control.values import nearest_value
 from jumpset.errors import InputError
 from jumpset.methods.evaluation import value_of
-from jumpset.methods.method import DesignSettings, Method, MethodSettings
+from jumpset.methods.method import Method, MethodSettings
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.outcome import Outcome
+from jumpset.methods.scheduling.timeline import RuledDesign, Timeline
 from jumpset.problem import Problem
 
 
 def _solve(
     problem: Problem,
-    control: DesignSettings,
+    control: RuledDesign,
     settings: MethodSettings,
     start: Floats | None,
     monitor: Monitor,
@@ -34,8 +39,18 @@ def _solve(
     if not within_budget:
         mean = ", ".join(f"{entry:.6g}" for entry in mean_of(cells, start))
         message += f" It breaks the budget: its mean is {mean}."
-    details = {"off_values": int(off.sum()), "feasible": bool(within_budget and not off.any())}
+    details: dict[str, Any] = {
+        "off_values": int(off.sum()),
+        "feasible": bool(within_budget and not off.any()),
+    }
+    if given_rules(control):
+        line = Timeline.of(problem, control)
+        phases = line.phases(line.inward(start))
+        details["switching_times"] = line.rules.switching_times(phases)
+        if within_budget and (broken := violation(line.rules, phases)):
+            message += f" It breaks the rules: {broken}."
+            details["feasible"] = False
     return Outcome(start, "evaluated", message, objective, tracking, 0, details=details)
 
 
-EVALUATE = Method(_solve, DesignSettings, MethodSettings)
+EVALUATE = Method(_solve, RuledDesign, MethodSettings)

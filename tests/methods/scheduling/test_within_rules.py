@@ -148,3 +148,23 @@ def test_rules_need_a_time_axis():
     tank.cells = jumpset.Cells.grid((2, 2))
     with pytest.raises(jumpset.InputError, match="do not tile an interval"):
         jumpset.solve(tank, control={"values": [0, 1], "min_up": 1}, method="auto")
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", VALUE_SETS)
+def test_the_bound_of_a_convex_problem_lies_below_every_schedule(kind, seed):
+    tank, keys, feasible = instance(kind, seed + 20)
+    aim = np.random.default_rng(seed).random((len(tank.cells), *feasible.shape[2:]))
+    if len(feasible) == 0:
+        return
+    tank.value, tank.gradient = lambda u: np.square(u - aim).sum(), lambda u: 2 * (u - aim)
+    tank.convex = True
+    summary = jumpset.solve(tank, control=keys | {"tv_weight": 0}, method="cia").summary
+    assert summary["lower_bound"] <= min(map(tank.value, feasible)) + 1e-9
+
+
+def test_evaluate_names_the_broken_rule():
+    keys = {"values": [0, 1], "start": np.array([0.0, 1, 1, 0]), "max_up": 1.5}
+    summary = jumpset.solve(Tank(np.arange(5.0), 1), control=keys, method="evaluate").summary
+    assert not summary["feasible"] and "max_up" in summary["message"]
+    assert summary["switching_times"] == [[1.0, 3.0]]

@@ -1,7 +1,7 @@
 """Cells that are steps in time, and what a result shows of a control on them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +13,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 4
-
-
-@runtime_checkable
-class HasFreeTimes(Protocol):
-    def on_grid(self, grid: Floats) -> Any:
-        """The same problem with a cell between each two of these times, however uneven."""
 
 
 def time_axis(cells: Cells) -> tuple[Floats, Indices] | None:

@@ -78,6 +78,7 @@ def swept(
         ceiling=ceiling,
         grain=1e-9 * rules.horizon * np.abs(task.marks).max(initial=1e-300),
     )
+    machine.permitted[np.isinf(goal.costs)] = False
     numbers = count * len(machine.first)
     width = min(effort // (numbers * len(grid)), _MOST_NUMBERS_IN_A_LAYER // numbers)
     choices, complete = sweep(machine, goal, int(np.clip(width, *_WIDTHS)))

@@ -10,13 +10,13 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.switching.checker import violation
 from jumpset.control.switching.rulebook import Phases
-from jumpset.control.switching.time_axis import HasFreeTimes
 from jumpset.errors import SolveError
 from jumpset.integer.scheduling.labelling import QUICK, best_labels
 from jumpset.methods.monitor import Monitor
 from jumpset.methods.scheduling.events import Events, tracks_of
 from jumpset.methods.scheduling.timeline import Timeline
 from jumpset.methods.scheduling.timing import Timing
+from jumpset.problem import HasFreeTimes
 
 _DIFFERENCE = 1e-5
 

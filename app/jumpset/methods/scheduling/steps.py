@@ -56,10 +56,8 @@ class RuledSteps:
             # So is changing one switch, where there are more combinations than switches.
             for switch in range(values.shape[1] if 1 < values.shape[1] < len(values) else 0):
                 others = np.delete(values, switch, axis=1)
-                alone = replace(
-                    task, costs=np.where(cdist(others, others)[labels] > 0, np.inf, costs)
-                )
-                options.append(swept(alone, _EFFORT, ceiling=np.finfo(float).max)[0])
+                alone = np.where(cdist(others, others)[labels] > 0, np.inf, costs)
+                options.append(swept(replace(task, costs=alone), _EFFORT)[0])
         best = min((option for option in options if option is not None), key=task.cost)
         gain = task.cost(labels) - task.cost(best)
         return Step(line.values[best], gain, gain if optimal else np.inf, optimal)

@@ -12,7 +12,6 @@ from jumpset.control.switching.rule_keys import RuleKeys, given_rules, rulebook
 from jumpset.control.switching.rulebook import Phases, Rulebook
 from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.control.switching.time_axis import (
-    HasFreeTimes,
     schedule_picture,
     steps_between,
     time_axis,
@@ -23,7 +22,7 @@ from jumpset.integer.scheduling.labelling import Task, require_feasible
 from jumpset.methods.evaluation import gradient_of, value_of
 from jumpset.methods.method import BudgetSettings, DesignSettings
 from jumpset.methods.outcome import Outcome
-from jumpset.problem import Problem, is_convex
+from jumpset.problem import HasFreeTimes, Problem, is_convex
 
 
 class RuledBudget(RuleKeys, BudgetSettings):

@@ -6,8 +6,9 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
-from jumpset.control.switching.time_axis import HasFreeTimes, time_axis
+from jumpset.control.switching.time_axis import time_axis
 from jumpset.errors import InputError, SolveError, user_code
+from jumpset.problem import HasFreeTimes
 
 #: The members of the optional protocols that make sense without finite elements.
 _OPTIONAL = ("convex", "hessian_action", "hessian", "details", "pictures", "write_fields")
