@@ -47,16 +47,16 @@ def coarsen(cells: Cells, factor: int) -> Coarsening:
         shape = tuple(-(-count // factor) for count in cells.shape)
         parents = np.asarray(np.ravel_multi_index(tuple(positions), shape))
         regular = all(count % factor == 0 for count in cells.shape)
-        return Coarsening(cells, _merged(cells, parents, shape if regular else None), parents)
+        return Coarsening(cells, merged_cells(cells, parents, shape if regular else None), parents)
     coarse, parents = cells.touching, np.arange(len(cells))
     for _ in range(round(cells.centers.shape[1] * math.log2(factor))):
         # Small cells with a large common facet go first, which keeps the groups compact.
         closeness = coarse.areas / coarse.volumes[coarse.edges].sum(axis=1)
         order = np.argsort(-closeness.astype(np.float32), kind="stable")
         pairing = _pair_up(coarse.edges[order], len(coarse))
-        coarse, parents = _merged(coarse, pairing, None), pairing[parents]
+        coarse, parents = merged_cells(coarse, pairing), pairing[parents]
     if cells.facets is not None:
-        coarse = _merged(cells, parents, None)
+        coarse = merged_cells(cells, parents)
     return Coarsening(cells, coarse, parents)
 
 
@@ -66,7 +66,8 @@ def _sums(parents: Indices, rows: Floats) -> Floats:
     return np.column_stack([np.bincount(parents, column) for column in rows.T])
 
 
-def _merged(cells: Cells, parents: Indices, shape: tuple[int, ...] | None) -> Cells:
+def merged_cells(cells: Cells, parents: Indices, shape: tuple[int, ...] | None = None) -> Cells:
+    """Cell k becomes part of cell `parents[k]`."""
     volumes = _sums(parents, cells.volumes)
     centers = _sums(parents, cells.centers * cells.volumes[:, None]) / volumes[:, None]
     low, high = np.sort(parents[cells.edges], axis=1).T
@@ -79,7 +80,7 @@ def _merged(cells: Cells, parents: Indices, shape: tuple[int, ...] | None) -> Ce
         # Axis by axis, as `Cells.grid` lists them.
         order = np.argsort(edges[:, 0] - edges[:, 1], kind="stable")
         edges, areas = edges[order], areas[order]
-    touching = None if cells.facets is None else _merged(cells.facets, parents, shape)
+    touching = None if cells.facets is None else merged_cells(cells.facets, parents, shape)
     return Cells(volumes, centers, edges, areas, shape, facets=touching)
 
 

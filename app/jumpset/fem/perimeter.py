@@ -7,12 +7,14 @@ import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
+from jumpset.control.coarsening import merged_cells
 from jumpset.control.perimeter.boxes import isotropic_boxes, isotropic_if_plain
 from jumpset.control.perimeter.lines import isotropic_tiles
 from jumpset.control.perimeter.tiles import convex_tiles
 from jumpset.control.tiling import GridLayout
 from jumpset.errors import InputError
 from jumpset.fem.controls.control_mesh import Overlaid
+from jumpset.fem.controls.grouped_boxes import GroupedBoxes
 from jumpset.fem.controls.overlay import boxes_near
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.meshes import geometry
@@ -38,6 +40,8 @@ def _isotropic_cells(projection: Projection) -> Cells:
             'control.perimeter = "isotropic" needs a flat mesh, not a surface in space. '
             'Set it to "facets".'
         )
+    if isinstance(projection, GroupedBoxes):
+        return merged_cells(_isotropic_cells(projection.boxes), projection.groups)
     if isinstance(projection, Overlaid) and isinstance(grid := projection.layout, GridLayout):
         places = np.argwhere(grid.holders >= 0)
         parted = _parted_at_slits(mesh, cells, grid, places)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jumpset.arrays import Floats
+from jumpset.control.tiling import Tiling
 from jumpset.errors import InputError, SolveError
 from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
@@ -17,6 +18,7 @@ from jumpset.problem import HasPictures, Problem, WritesFields
 from jumpset.study.outputs.plain_output import control_picture, write_control_field
 from jumpset.study.outputs.regions import MESH_FILE, SURFACE_FILES, value_tiling, write_regions
 from jumpset.study.outputs.report import REPORT_FILE, write_report
+from jumpset.study.outputs.shape_picture import shape_picture
 from jumpset.study.stored.checkpoint import CHECKPOINT_FILE, Checkpoint, read_checkpoint
 from jumpset.study.stored.result import CONTROL_FILE, SUMMARY_FILE, Result, store
 from jumpset.study.stored.storage import writing
@@ -81,17 +83,21 @@ def write_result(
 ) -> None:
     """The numbers first, so that a failure to draw them cannot lose them. Collective."""
     team.on_root(lambda: store(result, folder))
-    _write_fields(folder, problem, result, values, team)
+    tiling = _write_fields(folder, problem, result, values, team)
     if isinstance(problem, HasPictures):
         pictures = problem.pictures(result.control)
     else:
         pictures = {"Control": control_picture(problem.cells, result.control)}
+    if tiling is not None and tiling.dim == 3:
+        first = dict(itertools.islice(pictures.items(), 1))
+        pictures = first | {"Shape of the control": shape_picture(tiling, values)} | pictures
     team.on_root(lambda: write_report(folder, name, result.summary, pictures | outcome.pictures))
 
 
 def _write_fields(
     folder: Path, problem: Problem, result: Result, values: Floats, team: Team
-) -> None:
+) -> Tiling | None:
+    """Returns the region of each value, at least on rank 0, if the cells have shapes."""
     staging = folder / ".fields.partial"
 
     def prepare() -> None:
@@ -129,6 +135,7 @@ def _write_fields(
         ) from error
     tiling = value_tiling(problem, result.control, values)
     team.on_root(publish)
+    return tiling
 
 
 @contextmanager

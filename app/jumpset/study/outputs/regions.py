@@ -55,13 +55,13 @@ def write_regions(folder: Path, tiling: Tiling, values: Floats) -> None:
     }
     meshio.Mesh(points, [(kind, corners[:, order])], cell_data=arrays).write(folder / MESH_FILE)
     if tiling.dim == 3:
-        triangles, labels = _surfaces(corners, tiling.labels)
+        triangles, labels = surfaces(corners, tiling.labels)
         for label in np.unique(labels[labels >= 0]).tolist():
             surface = meshio.Mesh(points, [("triangle", triangles[labels == label])])
             surface.write(folder / f"region-{label + 1}.stl", binary=True)
 
 
-def _surfaces(corners: Indices, labels: Indices) -> tuple[Indices, Indices]:
+def surfaces(corners: Indices, labels: Indices) -> tuple[Indices, Indices]:
     """The triangles between a tile and anything with another label, and that tile's label."""
     sides = _FACES[corners.shape[1]]
     faces, labels = corners[:, sides].reshape(-1, len(sides[0])), np.repeat(labels, len(sides))
