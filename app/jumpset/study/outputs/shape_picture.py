@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: Elevation and azimuth, in degrees.
-_VIEWS = ((24, -58), (-24, 122))
+_VIEWS = ((30, -58), (-30, 122))
 _ENCLOSING = 0.95
 _MOST_NAMED = 10
 
@@ -30,14 +30,17 @@ def shape_picture(tiling: Tiling, values: Floats) -> Callable[["Figure"], None]:
         hidden = _background(tiling, triangles, labels, values)
         shown = (labels >= 0) & (labels != hidden)
         corners, labels = tiling.points[triangles[shown]], labels[shown]
+        normals = _softened(_normals(corners), triangles[shown])
         numbers = np.arange(len(values))
         few = len(values) <= _MOST_NAMED
-        palette = colormaps["tab10"](numbers) if few else colormaps["viridis"](numbers / numbers[-1])
+        palette = (
+            colormaps["tab10"](numbers) if few else colormaps["viridis"](numbers / numbers[-1])
+        )
         box = tiling.points.min(axis=0), tiling.points.max(axis=0)
         figure.set_size_inches(10, 5)
         for place, view in enumerate(_VIEWS, start=1):
             panel = figure.add_subplot(1, len(_VIEWS), place, projection="3d", proj_type="ortho")
-            _draw_view(panel, corners, palette[labels, :3], box, view)
+            _draw_view(panel, corners, normals, palette[labels, :3], box, view)
         used = np.unique(labels)
         if named := [
             Patch(color=palette[label], label=_name(values[label]))
@@ -63,14 +66,17 @@ def _background(tiling: Tiling, triangles: Indices, labels: Indices, values: Flo
 
 
 def _draw_view(
-    panel: Any, corners: Floats, colours: Floats, box: tuple[Floats, Floats], view: tuple[int, int]
+    panel: Any,
+    corners: Floats,
+    normals: Floats,
+    colours: Floats,
+    box: tuple[Floats, Floats],
+    view: tuple[int, int],
 ) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    normals = _normals(corners)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    facing = normals @ _direction(*view) > 0
-    light = 0.35 + 0.65 * (normals[facing] @ _direction(1.8 * view[0], view[1] - 12)).clip(0)
+    facing = _normals(corners) @ _direction(*view) > 0
+    light = 0.35 + 0.65 * (normals[facing] @ _direction(1.7 * view[0], view[1] - 15)).clip(0)
     shaded = colours[facing] * light[:, None] + 0.25 * light[:, None] ** 4 * (1 - colours[facing])
     if facing.any():
         faces = Poly3DCollection(corners[facing], facecolors=shaded, antialiased=False, lw=0)
@@ -84,6 +90,19 @@ def _draw_view(
 
 def _normals(corners: Floats) -> Floats:
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+def _softened(normals: Floats, triangles: Indices) -> Floats:
+    """Unit normals that lean towards those nearby, so that the steps of cells hide no form."""
+    nearby = normals
+    for _ in range(2):
+        sums = [np.bincount(triangles.ravel(), np.repeat(axis, 3)) for axis in nearby.T]
+        nearby = np.column_stack(sums)[triangles].sum(axis=1)
+    return _unit(_unit(normals) + 3 * _unit(nearby))
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(np.finfo(float).tiny)
 
 
 def _direction(elevation: float, azimuth: float) -> Floats:
