@@ -17,9 +17,9 @@ from jumpset.fem.estimates.dwr import (
 )
 from jumpset.fem.estimates.elements import richer_element
 from jumpset.fem.estimates.estimators import Description, estimator_for
-from jumpset.fem.estimates.localization import in_proportion
-from jumpset.fem.estimates.marking import control_cells_to_split, promised_decrease
+from jumpset.fem.estimates.marking import promised_decrease
 from jumpset.fem.estimates.mesh_levels import Level, Marks, count_unknowns
+from jumpset.fem.estimates.shape import assess_shape, main_holders
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refines_locally
 from jumpset.fem.output.mesh_pictures import mesh_picture
@@ -35,14 +35,11 @@ from jumpset.methods.monitor import STOP_MESSAGES, Monitor, State
 from jumpset.methods.outcome import Outcome
 from jumpset.problem import Problem, state_dofs
 from jumpset.settings import SolverSettings
-from jumpset.study.adapt_outcome import ended, finish, left_out
+from jumpset.study.adapt_outcome import ended, finish, left_out, perimeter_caveat
+from jumpset.study.adapt_step import Errors, next_step
 from jumpset.study.inputs.adapt_settings import AdaptSettings
 
 type Optimize = Callable[[Problem, Floats | None, Monitor], Outcome]
-
-#: A level is worth its solves only if there is room for this many times the unknowns.
-_LEAST_GROWTH = 1.15
-_MOST_ATTEMPTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,27 +85,28 @@ def adapt(task: Task, mesh: Mesh, settings: AdaptSettings, monitor: Monitor) -> 
                     outcome, problem, level, record.rows[:index], pictures, is_listed=False
                 )
             estimate = estimator.estimate(problem, outcome.control)
-            gains = None
-            if settings.refine_control and level.labels is not None:
-                gains = promised_decrease(
-                    problem, level.labels, outcome.control, values, task.tv_weight
-                )
+            errors = Errors(estimate, None, None)
+            if settings.refine_control:
+                rows = record.rows[:index]
+                errors = _with_control(task, level, problem, control, outcome, estimate, rows)
             failure = None
-            if _is_within_tolerance(estimate, gains, settings):
+            if errors.are_within(settings.tolerance):
                 try:
                     correction = estimator.check(problem, outcome.control, estimate)
-                    estimate = _checked(level.mesh, correction, estimate, settings)
+                    errors = errors.checked(level.mesh, correction, settings.tolerance)
                 except SolveError as error:
                     monitor.note(f"The check on a finer mesh failed. {error}")
                     failure = "unconfirmed"
-            row = _row(problem, outcome, estimate, gains)
+            row = _row(problem, outcome, errors)
             record = record.with_row(index, row)
             figures = {key: row[key] for key in ("state_dofs", "control_cells", "error_estimate")}
             stop = monitor.advance(record.state, outcome.objective, **figures) or failure
-            step = stop or _refinement(level, model, estimate, gains, index, settings)
+            step = stop or next_step(level, model, errors, index, settings)
             if isinstance(step, str):
-                caveat = left_out(level, gains, isinstance(model, Stationary))
-                last = ended(outcome, step, row["error_estimate"], caveat)
+                caveat = left_out(level, errors, isinstance(model, Stationary))
+                term = task.tv_weight * problem.cells.total_variation(outcome.control)
+                caveat += perimeter_caveat(term, level, task.isotropic)
+                last = ended(outcome, step, errors.total, caveat)
                 return finish(last, problem, level, record.rows, pictures)
             marks, fine = step
             record = record.with_marks(index, marks)
@@ -204,20 +202,41 @@ def _check_start(model: Description, settings: AdaptSettings, control: ControlMe
         )
     # An element that cannot be enriched is refused before the first optimization.
     richer_element(model.finite_element)
-    if (unknowns := _unknowns(model, model.mesh)) > settings.max_dofs:
+    if (unknowns := count_unknowns(model.mesh, model.finite_element)) > settings.max_dofs:
         raise InputError(
             f"The first mesh has {unknowns:,} state unknowns, more than adapt.max_dofs = "
             f"{settings.max_dofs:,}. Raise that, or start from a coarser mesh."
         )
 
 
-def _unknowns(model: Description, mesh: Mesh, halved: bool = False) -> int:
-    return count_unknowns(mesh, model.finite_element, halved)
+def _with_control(
+    task: Task,
+    level: Level,
+    problem: Any,
+    start: Floats | None,
+    outcome: Outcome,
+    estimate: Estimate,
+    rows: list[dict[str, Any]],
+) -> Errors:
+    """`start` is the control that the last of `rows` handed on."""
+    control, values, weight = outcome.control, task.values, task.tv_weight
+    follows_shape = task.isotropic and level.projection is not None and not level.settings.mesh_file
+    labels = main_holders(level) if follows_shape else level.labels
+    gains = None if labels is None else promised_decrease(problem, labels, control, values, weight)
+    if not follows_shape:
+        return Errors(estimate, gains, None)
+    change = None
+    if start is not None:
+        # Both controls on this state mesh, and each with the perimeter of its own cells.
+        before = problem.value(start) + rows[-1]["objective"] - rows[-1]["tracking"]
+        change = float(outcome.objective - before)
+    promised = 0.0 if gains is None else float(gains.sum())
+    shape = assess_shape(problem.cells, control, values, weight, change, promised, rows)
+    return Errors(estimate, gains, shape)
 
 
-def _row(
-    problem: Problem, outcome: Outcome, estimate: Estimate, gains: Floats | None
-) -> dict[str, Any]:
+def _row(problem: Problem, outcome: Outcome, errors: Errors) -> dict[str, Any]:
+    estimate, gains = errors.estimate, errors.gains
     return {
         "state_dofs": state_dofs(problem),
         "control_cells": len(problem.cells),
@@ -228,54 +247,4 @@ def _row(
         "promised_decrease": None if gains is None else float(gains.sum()),
         "iterations": int(outcome.iterations),
         "status": outcome.status,
-    }
-
-
-def _is_within_tolerance(estimate: Estimate, gains: Floats | None, settings: AdaptSettings) -> bool:
-    largest = max(abs(estimate.correction), 0.0 if gains is None else gains.sum())
-    return settings.tolerance is not None and largest <= settings.tolerance
-
-
-def _checked(
-    mesh: Mesh, correction: float, estimate: Estimate, settings: AdaptSettings
-) -> Estimate:
-    """`estimate`, or the `correction` that a finer mesh shows if that is beyond the tolerance."""
-    if _is_within_tolerance(replace(estimate, correction=correction), None, settings):
-        return estimate
-    # What no indicator saw may lie anywhere.
-    missed = correction - estimate.correction
-    shares = in_proportion(mesh, missed, 0 * estimate.indicators)
-    return Estimate(correction, estimate.indicators + shares)
-
-
-def _refinement(
-    level: Level,
-    model: Description,
-    estimate: Estimate,
-    gains: Floats | None,
-    index: int,
-    settings: AdaptSettings,
-) -> tuple[Marks, Mesh] | str:
-    """The next marks and their mesh, or the status with which the loop ends."""
-    if _is_within_tolerance(estimate, gains, settings):
-        return "tolerance_met"
-    if index + 1 >= settings.max_levels:
-        return "max_levels"
-    split = control_cells_to_split(gains, abs(estimate.correction))
-    if settings.strategy == "uniform":
-        if _unknowns(model, level.mesh, halved=True) > settings.max_dofs:
-            return "max_dofs"
-        marks = Marks(None, split)
-        return marks, level.refined_mesh(marks)
-    priorities = level.cell_priorities(estimate.indicators, gains)
-    present, fraction = _unknowns(model, level.mesh), settings.fraction
-    for _ in range(_MOST_ATTEMPTS if present * _LEAST_GROWTH <= settings.max_dofs else 0):
-        marks = Marks(marked := level.mark(priorities, fraction), split)
-        if len(marked) == len(split) == 0:
-            return "nothing_to_refine"
-        fine = level.refined_mesh(marks)
-        if (unknowns := _unknowns(model, fine)) <= settings.max_dofs:
-            return marks, fine
-        # Mark less, so that the last level comes close to the limit.
-        fraction *= 0.95 * ((settings.max_dofs - present) / (unknowns - present)) ** 0.75
-    return "max_dofs"
+    } | ({} if errors.shape is None else errors.shape.row)

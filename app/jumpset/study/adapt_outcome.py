@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from jumpset.arrays import Floats
 from jumpset.drawing import Pictures
 from jumpset.fem.estimates.mesh_levels import Level
 from jumpset.fem.output.mesh_pictures import mesh_picture
 from jumpset.methods.monitor import STOP_MESSAGES
 from jumpset.methods.outcome import Outcome
 from jumpset.problem import Problem
+from jumpset.study.adapt_step import Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,20 +24,39 @@ _ENDINGS = {
     "max_levels": "adapt.max_levels was reached.",
     "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
 }
+#: For a straight interface in its worst direction, by dimension.
+_PERIMETER_ERROR = {2: 0.02, 3: 0.06}
 
 
-def left_out(level: Level, gains: Floats | None, is_stationary: bool) -> str:
+def left_out(level: Level, known: Errors, is_stationary: bool) -> str:
     """A sentence on the errors that neither estimate covers, if there are any."""
     in_space = level.projection is not None
     is_projected = in_space and level.labels is None and level.settings.mesh != "vertices"
     errors = {
         "the error in time": not is_stationary,
         "any gap between the mesh and a curved boundary or interface": level.mesh._grid is None,
-        "what a finer control mesh would gain": in_space and gains is None,
+        "what a finer control mesh would gain": in_space and known.gains is known.shape is None,
         "the error of projecting the control": is_projected,
     }
     named = [name for name, applies in errors.items() if applies]
     return f" The estimate leaves out {', and '.join(named)}." if named else ""
+
+
+def perimeter_caveat(term: float, level: Level, is_isotropic: bool) -> str:
+    """A sentence on the error of the perimeter that refinement leaves, if there is one."""
+    dim = level.mesh.topology.dim
+    if level.projection is None or dim == 1 or term <= 0:
+        return ""
+    if is_isotropic:
+        share = _PERIMETER_ERROR[dim]
+        return (
+            f" The perimeter itself may still be off by about "
+            f"{100 * share:g} %, which is {share * term:.1e} in the objective."
+        )
+    return (
+        " On facets the total variation depends on the mesh's directions however fine it is; "
+        'control.perimeter = "isotropic" measures the true one.'
+    )
 
 
 def ended(outcome: Outcome, status: str, error: float, caveat: str) -> Outcome:
@@ -76,9 +95,10 @@ def _draw_errors(rows: list[dict[str, Any]], figure: "Figure") -> None:
     for key, label in (
         ("error_estimate", "estimated error of the objective"),
         ("promised_decrease", "decrease that a finer control mesh promises"),
+        ("control_error", "estimated error from the size of the control's cells"),
     ):
         # Round-off would stretch the axis by many decades.
-        clear = [row for row in rows if (row[key] or 0) > 1e-14 * abs(row["objective"])]
+        clear = [row for row in rows if (row.get(key) or 0) > 1e-14 * abs(row["objective"])]
         if points := [(row["state_dofs"], row[key]) for row in clear]:
             axes.loglog(*zip(*points, strict=True), marker="o", label=label)
             axes.legend()

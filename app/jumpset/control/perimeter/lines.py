@@ -26,7 +26,7 @@ class _Sampling(NamedTuple):
     stride: float
     #: How much the samples prefer the middle of a cell.
     focus: float
-    #: A link with less than this share of what both its cells have is dropped.
+    #: A link with less than this share of a typical one of both its cells is dropped.
     faint: float
     #: A cheapest cut meets the zigzags of the chains too often, by this share times 1 / stride².
     excess: float
@@ -35,8 +35,8 @@ class _Sampling(NamedTuple):
 
 
 _SAMPLING = {
-    2: _Sampling(directions=24, gap=0.8, stride=5.5, focus=0.6, faint=0.005, excess=0.45, fine=256),
-    3: _Sampling(directions=48, gap=1.6, stride=4.0, focus=0.8, faint=0.004, excess=0.8, fine=64),
+    2: _Sampling(directions=24, gap=0.8, stride=5.5, focus=0.8, faint=0.11, excess=0.4, fine=256),
+    3: _Sampling(directions=48, gap=1.6, stride=4.0, focus=0.8, faint=0.25, excess=0.8, fine=64),
 }
 _CELLS_AT_ONCE = 10_000
 # Warped tiles overlap, where a line might go round in a circle.
@@ -52,7 +52,7 @@ def isotropic_tiles(cells: Cells, tiles: Tiles, team: Team) -> Cells:
     plan = _SAMPLING[dimension]
     cells_a_side = cells.volumes.sum() ** (1 / dimension) / (math.sqrt(12) * usual)
     widening = max(1.0, cells_a_side / plan.fine) ** (1 / 6)
-    plan = plan._replace(stride=plan.stride * widening, faint=plan.faint / widening**dimension)
+    plan = plan._replace(stride=plan.stride * widening)
     # Gaps between lines differ by powers of two, so neighbouring cells follow the same lines.
     gaps = plan.gap * usual * 2.0 ** np.floor(np.log2(tiles.spreads / usual) + 0.5858)
     frames = _frames(dimension, plan.directions)
@@ -73,9 +73,8 @@ def _thinned(cells: Cells, ends: Indices, weights: Floats, faint: float) -> tupl
     squares = sum(np.square(axis[ends[:, 0]] - axis[ends[:, 1]]) for axis in cells.centers.T)
     moments = weights * np.sqrt(squares)
     totals = by_cell(moments)
-    # A long, thin cell has many links, all of them faint.
-    least = totals * np.minimum(faint, 0.3 / np.maximum(by_cell(np.ones(len(ends))), 1))
-    kept = moments >= least[ends].min(axis=1)
+    typical = by_cell(moments**2) / totals.clip(np.finfo(float).tiny)
+    kept = moments >= faint * typical[ends].min(axis=1)
     left = by_cell(moments * kept)
     factors = np.divide(totals, left, np.ones(len(cells)), where=left > 0)
     return ends[kept], weights[kept] * factors[ends[kept]].mean(axis=1)
@@ -204,12 +203,12 @@ def _crossing(tiles: Tiles, tile: int, line: Floats, sign: float) -> tuple[float
 @_inner
 def _pace(tiles: Tiles, cell: int, line: Floats, plan: _Sampling) -> float:
     """The strides that a unit of length in a cell counts for."""
+    dimension, spread = line.shape[1], tiles.spreads[cell]
     square = ahead = 0.0
-    for axis in range(line.shape[1]):
+    for axis in range(dimension):
         offset = tiles.centers[cell, axis] - line[0, axis]
         square += offset * offset
         ahead += offset * line[1, axis]
-    spread = tiles.spreads[cell]
     nearness = math.exp(-plan.focus * (square - ahead * ahead) / spread**2 / 2)
-    mean_nearness = 1 / math.sqrt(1 + plan.focus) if line.shape[1] == 2 else 1 / (1 + plan.focus)
+    mean_nearness = 1 / math.sqrt(1 + plan.focus) if dimension == 2 else 1 / (1 + plan.focus)
     return nearness / (mean_nearness * plan.stride * spread)

@@ -64,4 +64,6 @@ def split_boxes(
     matrix = boxes.matrix @ csr_array((np.ones(len(groups)), (numbers, groups)))
     layout = replace(grid, holders=np.append(groups, -1)[grid.holders])
     cells = merged_cells(boxes.cells, groups)
-    return GroupedBoxes(cells, boxes.space, matrix, layout, boxes, groups), inherited[np.sort(firsts)]
+    return GroupedBoxes(cells, boxes.space, matrix, layout, boxes, groups), inherited[
+        np.sort(firsts)
+    ]

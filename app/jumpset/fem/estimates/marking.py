@@ -59,7 +59,7 @@ def promised_decrease(
     moving part of the jump to where the gradient favours it. Any cell gains if another value is
     better in part of it, by more than the new interface costs.
     """
-    cells, mesh = problem.cells, problem.model.mesh
+    cells, mesh = problem.cells.touching, problem.model.mesh
     rows = control.reshape(len(cells), -1)
     inside = np.flatnonzero(labels[: geometry.owned_cells(mesh)] >= 0)
     owners = np.repeat(labels[inside], geometry.corner_nodes(mesh).shape[1])

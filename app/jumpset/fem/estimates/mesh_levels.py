@@ -14,6 +14,7 @@ from jumpset.fem.controls.control_mesh import (
     labelled_projection,
     nested_projection,
 )
+from jumpset.fem.controls.grouped_boxes import GroupedBoxes, grid_of, split_boxes
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.marking import bulk
 from jumpset.fem.meshes import geometry
@@ -65,7 +66,11 @@ class Level:
         return np.abs(errors) + np.append(gains * (members == 1), 0.0)[labels]
 
     def mark(self, priorities: Floats, fraction: float) -> Indices:
-        marked = self._numbers[: len(priorities)][bulk(self.mesh.comm, priorities, fraction)]
+        return self.numbers_of(bulk(self.mesh.comm, priorities, fraction))
+
+    def numbers_of(self, chosen: np.ndarray) -> Indices:
+        """The numbers, from all ranks, of the owned cells for which `chosen` is true."""
+        marked = self._numbers[: len(chosen)][chosen]
         return np.sort(np.concatenate(self.mesh.comm.allgather(marked)))
 
     def refined_mesh(self, marks: Marks) -> Mesh:
@@ -78,6 +83,13 @@ class Level:
         if self.projection is None:
             return replace(self, mesh=fine), slice(None)
         cells, shape = self.projection.cells, self.projection.space.value_shape
+        if grid_of(self.projection) is not None and (
+            len(marks.control_cells) or isinstance(self.projection, GroupedBoxes)
+        ):
+            projection, parents = split_boxes(
+                self.projection, fine, self.settings, marks.control_cells
+            )
+            return Level(fine, projection, self.settings), parents
         if self.labels is None:
             projection = control_projection(fine, self.settings, shape)
             nearest = KDTree(cells.centers).query(projection.cells.centers)[1]
