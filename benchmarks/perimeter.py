@@ -99,18 +99,14 @@ def adaptive():
 
     def row(name, settings):
         limits = {"adapt.tolerance": 0.01 * DISC_OPTIMUM, "adapt.max_dofs": 70_000}
-        local, uniform = (
-            jumpset.run("disc", settings | limits | more).summary
-            for more in ({"adapt.strategy": "dwr"}, {"adapt.strategy": "uniform"})
-        )
+        local = jumpset.run("disc", settings | limits | {"adapt.strategy": "dwr"}).summary
         objectives.append(local["objective"])
         error = local["objective"] / DISC_OPTIMUM - 1
         # The cells that would cover the domain at the width of those on the interface.
         everywhere = round(4 / local["levels"][-1]["interface_width"] ** 2)
         return (
             *(name, local["status"], percent(error), against(error, 0.01)),
-            f"{local['control_cells']:,} ({everywhere:,})",
-            f"{local['state_dofs']:,} ({uniform['state_dofs']:,})",
+            *(f"{count:,}" for count in (local["state_dofs"], local["control_cells"], everywhere)),
         )
 
     meshes = {
@@ -124,7 +120,7 @@ def adaptive():
         "the same, control.grid = 12": {"mesh.file": mesh_file(10, 2), "control.grid": 12},
     }
     header = ["first mesh", "status", "objective", "target"]
-    header += ["control cells (uniform)", "state unknowns (uniform)"]
+    header += ["state unknowns", "control cells", "uniformly as fine"]
     table("Adaptive disc, to a tolerance of 1 %", header, (row(*one) for one in meshes.items()))
     spread = np.ptp(objectives) / DISC_OPTIMUM
     print(f"They differ by {100 * spread:.2f} %. Target {against(spread, 0.01)}\n")

@@ -35,6 +35,8 @@ _TRIALS_PER_FLIP = 20
 # Under a budget, many trials end at no set that keeps it.
 _TRIALS_PER_BUDGETED_FLIP = 250
 _ROUNDS = 20
+# On a wider graph a trial costs more, and greedy runs get stuck less often, so there are fewer.
+_USUAL_NEIGHBOURS, _MOST_CROWDING = 8, 10.0
 # The shares of trials that begin at the best set and at the empty one, and of broad runs.
 _FROM_BEST, _FROM_NOTHING, _BROAD = 0.3, 0.1, 0.3
 
@@ -48,6 +50,7 @@ class Search:
         self.set_tolls(np.zeros(flips.room.shape[1]))
         self._shortest_sets = np.sort(flips.lengths).cumsum()
         self._known: list[Indices] = []
+        self._crowding = np.clip((_neighbours(flips) / _USUAL_NEIGHBOURS) ** 1.5, 1, _MOST_CROWDING)
 
     def set_tolls(self, tolls: Floats) -> None:
         """Steer by these prices of a unit of shift."""
@@ -69,6 +72,7 @@ class Search:
         trials = _EFFORT / math.sqrt(1 + budget / self.flips.lengths.mean())
         per_flip = _TRIALS_PER_BUDGETED_FLIP if self.flips.room.size else _TRIALS_PER_FLIP
         trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, per_flip * len(self.flips)))
+        trials /= self._crowding
         for _ in range(_ROUNDS):
             if archive.changes[BEST] <= goal or time.monotonic() > deadline:
                 break
@@ -86,6 +90,14 @@ class Search:
         lengths, sizes = self.flips.lengths, np.abs(self.flips.shifts)
         rates = (lengths @ (sizes > 0)) / sizes.sum(axis=0).clip(np.finfo(float).tiny)
         return partial(_exchange, rates, float(np.median(lengths)))
+
+
+def _neighbours(flips: Flips) -> float:
+    """The mean number of cells that a flip is coupled to, from a sample."""
+    first, head = flips.graph.first, flips.graph.head
+    sample = range(0, len(flips), 1 + len(flips) // 40)
+    counts = [len(set(flips.cell[head[first[one] : first[one + 1]]].tolist())) for one in sample]
+    return sum(counts) / max(1, len(counts))
 
 
 @kernel
