@@ -57,7 +57,9 @@ def test_the_curve_is_short_on_scattered_points():
 @every_mesh
 @pytest.mark.parametrize("count", [1, 4, 7, 9, 29])
 def test_patches_hold_every_cell_and_every_facet(cells, count):
-    patches = np.array(overlapping_patches(cells, count, 0.1))
+    found = overlapping_patches(cells, count, 0.1)
+    assert all((np.diff(patch) > 0).all() for patch in found)
+    patches = np.array([np.isin(np.arange(len(cells)), patch) for patch in found])
     assert len(patches) == count
     assert patches.any(axis=0).all()
     assert patches.any(axis=1).all()
@@ -66,11 +68,11 @@ def test_patches_hold_every_cell_and_every_facet(cells, count):
 
 def test_boxes_overlap_by_the_share_asked_for():
     first, second, *_ = overlapping_patches(Cells.grid((40, 40)), 4, 0.1)
-    assert (first.sum(), (first & second).sum()) == (22 * 22, 22 * 4)
+    assert (len(first), len(np.intersect1d(first, second))) == (22 * 22, 22 * 4)
 
 
 def test_graph_patches_are_local():
-    assert max(map(np.mean, overlapping_patches(scattered(4000, 2), 9, 0.1))) < 0.3
+    assert max(map(len, overlapping_patches(scattered(4000, 2), 9, 0.1))) < 0.3 * 4000
 
 
 @every_mesh

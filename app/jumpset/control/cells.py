@@ -65,16 +65,22 @@ class Cells:
         spacing = sides / counts
         volume = float(spacing.prod())
         numbers = np.arange(math.prod(counts)).reshape(counts)
-        pairs = [
-            np.column_stack([np.delete(numbers, end, axis).ravel() for end in (-1, 0)])
-            for axis in range(len(counts))
-        ]
-        positions = np.indices(counts).reshape(len(counts), -1).T
+        corner = _per_axis("origin", origin, len(counts))
+        # Filled in place, since every rank builds all of this.
+        facets = [numbers.size // count * (count - 1) for count in counts]
+        edges = np.empty((sum(facets), 2), dtype=np.int64)
+        centers = np.empty((*counts, len(counts)))
+        for axis, pairs in enumerate(np.split(edges, np.cumsum(facets)[:-1])):
+            pairs[:, 0] = np.delete(numbers, -1, axis).ravel()
+            np.add(pairs[:, 0], math.prod(counts[axis + 1 :]), out=pairs[:, 1])
+            middles = corner[axis] + (np.arange(counts[axis]) + 0.5) * spacing[axis]
+            np.moveaxis(centers[..., axis], axis, -1)[:] = middles
+        del numbers
         return Cells(
-            volumes=np.full(numbers.size, volume),
-            centers=_per_axis("origin", origin, len(counts)) + (positions + 0.5) * spacing,
-            edges=np.concatenate(pairs),
-            areas=np.repeat(volume / spacing, [len(pair) for pair in pairs]),
+            volumes=np.full(math.prod(counts), volume),
+            centers=centers.reshape(-1, len(counts)),
+            edges=edges,
+            areas=np.repeat(volume / spacing, facets),
             shape=counts,
         )
 

@@ -4,15 +4,14 @@ import itertools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
 
-#: True in the cells that belong to the patch.
-type Patch = NDArray[np.bool_]
+#: The numbers of its cells, ascending.
+type Patch = Indices
 
 
 def overlapping_patches(cells: Cells, count: int, overlap: float) -> list[Patch]:
@@ -49,12 +48,8 @@ def _boxes(shape: tuple[int, ...], splits: list[int], overlap: float) -> list[Pa
         stride = (side - shared) / split
         ends = [(index * stride, (index + 1) * stride + shared) for index in range(split)]
         ranges.append([slice(math.floor(low + 1e-9), math.ceil(high - 1e-9)) for low, high in ends])
-    patches = []
-    for box in itertools.product(*ranges):
-        patch = np.zeros(shape, dtype=bool)
-        patch[box] = True
-        patches.append(patch.ravel())
-    return patches
+    numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    return [numbers[box].flatten() for box in itertools.product(*ranges)]
 
 
 def _grown_parts(cells: Cells, count: int, overlap: float) -> list[Patch]:
@@ -64,7 +59,7 @@ def _grown_parts(cells: Cells, count: int, overlap: float) -> list[Patch]:
     width = np.ptp(_sweep(graph)) / 2
     layers = max(1, round(overlap * width / 2))
     parts = _bisect(graph, np.arange(len(cells)), count)
-    return [_hops(graph, part) <= layers for part in parts]
+    return [np.flatnonzero(_hops(graph, part) <= layers).astype(np.int32) for part in parts]
 
 
 def _bisect(graph: sparse.csr_array, members: Indices, count: int) -> list[Indices]:

@@ -82,7 +82,7 @@ def test_coarse_cells_keep_the_perimeter_and_patches_cover():
         expected = cells.total_variation(merged.spread(control))
         assert merged.cells.total_variation(control) == pytest.approx(expected)
         assert np.array_equal(merged.parents, coarsen(facets, 2).parents)
-        assert np.any(overlapping_patches(cells, 4, 0.1), axis=0).all()
+        assert set(np.concatenate(overlapping_patches(cells, 4, 0.1))) == set(range(len(cells)))
 
 
 class Radial:

@@ -28,6 +28,8 @@ BRICKS = BOX | {"cell_type": "hexahedron"}
         (BOX, {"grid": [2, 1, 5]}),
         (BOX, {"region": "x < 2"}),
         (BOX | {"refinements": 1}, {"ancestor": 1}),
+        (BOX | {"refinements": 2}, {"ancestor": 1, "region": "x < 2.2"}),
+        ({"file": "plate.msh", "refinements": 1}, {"grid": [7, 3], "region": "heater"}),
         (BOX, {"mesh_file": str(MESHES / "bar.msh")}),
         (BRICKS, {"mesh": "cells"}),
         (BRICKS, {"mesh": "vertices"}),

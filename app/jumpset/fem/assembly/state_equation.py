@@ -15,6 +15,7 @@ from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions, fixe
 from jumpset.fem.assembly.elements import Element, highest_degree
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.gauge import found_gauge
+from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.newton import Newton
 from jumpset.fem.assembly.structure import degree_in
@@ -54,7 +55,7 @@ class StateEquation:
     ) -> None:
         self.mesh, self.control, self.field_names = model.mesh, control, model.field_names
         self.degree = highest_degree(model.finite_element)
-        self.space = dolfinx.fem.functionspace(self.mesh, model.finite_element)
+        self.space = system_space(self.mesh, model.finite_element)
         self.state = dolfinx.fem.Function(self.space, name="state")
         self.adjoint = dolfinx.fem.Function(self.space, name="adjoint")
         self.bcs = dirichlet_conditions(self.mesh, self.space, model.dirichlet)

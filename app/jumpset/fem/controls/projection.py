@@ -1,7 +1,7 @@
 """The map from a control to the state mesh, and its exact transpose."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import dolfinx
@@ -24,6 +24,8 @@ class Projection:
     cells: Cells
     space: dolfinx.fem.FunctionSpace
     matrix: csr_array
+    #: The same cells on a coarser mesh, from which their shapes take less memory.
+    coarser: "Projection | None" = field(default=None, kw_only=True)
 
     def apply(self, control: Floats, function: dolfinx.fem.Function) -> None:
         function.x.array[:] = (self.matrix @ control).ravel()

@@ -13,6 +13,7 @@ from jumpset.errors import SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.assembly.gauge import Gauge
+from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.estimates.elements import field_functions, prolongation, richer_element
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
@@ -34,7 +35,7 @@ class Enrichment:
     def __init__(self, problem: StationaryProblem, describe: Describe) -> None:
         model, self._coarse = problem.model, problem.equation
         element = richer_element(self._coarse.space.ufl_element())
-        self.space = dolfinx.fem.functionspace(model.mesh, element)
+        self.space = system_space(model.mesh, element, "The error estimate")
         self.state, self.adjoint = (dolfinx.fem.Function(self.space) for _ in range(2))
         self.prolongation = prolongation(self._coarse.space, self.space)
 

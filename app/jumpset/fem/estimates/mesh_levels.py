@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem.assembly.elements import Element
+from jumpset.fem.assembly.index_range import unknowns_inside
 from jumpset.fem.controls.control_mesh import (
     control_projection,
     labelled_projection,
@@ -94,10 +95,11 @@ class Level:
             projection = control_projection(fine, self.settings, shape)
             nearest = KDTree(cells.centers).query(projection.cells.centers)[1]
             return Level(fine, projection, self.settings), nearest
-        owned_labels = self.labels[: geometry.owned_cells(self.mesh)]
-        inherited = np.concatenate(fine.comm.allgather(owned_labels))[fine._ancestors[:, -1]]
+        inherited = geometry.of_parents(self.mesh, fine, self.labels)
         if len(marks.control_cells) == 0:
             projection = labelled_projection(fine, cells, inherited, shape)
+            if fine.geometry.cmaps[0].degree == 1:
+                projection = replace(projection, coarser=self.projection.coarser or self.projection)
             return Level(fine, projection, self.settings), np.arange(len(cells))
         keys = _split_keys(fine, inherited, marks.control_cells, len(cells))
         projection = nested_projection(fine, keys, shape)
@@ -112,9 +114,7 @@ class Level:
 
 def count_unknowns(mesh: Mesh, element: Element, halved: bool = False) -> int:
     """The unknowns of `element` on `mesh` or on its uniform refinement, without building either."""
-    if element.is_mixed:
-        return sum(count_unknowns(mesh, part, halved) for part in element.sub_elements)
-    by_entity = np.array([counts[0] for counts in element.num_entity_dofs])
+    by_entity = np.array(unknowns_inside(element))
     if halved:
         inside = _INSIDE_SIMPLICES if refines_locally(mesh) else _INSIDE_BOXES
         by_entity = inside[: len(by_entity), : len(by_entity)] @ by_entity

@@ -5,9 +5,10 @@ import numpy as np
 from mpi4py import MPI
 
 from jumpset.arrays import Floats, Indices
+from jumpset.fem.meshes.exchange import Fetch, position_ranks
 from jumpset.fem.meshes.mesh import Mesh
 
-_CHUNK = 50_000
+_CHUNK = 10_000
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -56,10 +57,10 @@ def shape_functions(mesh: Mesh, points: Floats) -> Floats:
     return element.tabulate(1, points)[..., 0]
 
 
-def cell_measures(mesh: Mesh) -> tuple[Floats, Floats]:
-    """The volume and the centroid of each local cell."""
+def cell_measures(mesh: Mesh, cells: Indices | None = None) -> tuple[Floats, Floats]:
+    """The volume and the centroid of each of `cells`, or of each local cell."""
     points, weights = _quadrature(mesh, mesh.basix_cell())
-    cells = np.arange(len(mesh.geometry.dofmaps[0]))
+    cells = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
     return _integrate(mesh, cells, points, weights, np.eye(mesh.topology.dim))
 
 
@@ -92,18 +93,6 @@ def spanned_volume(vectors: Floats) -> Floats:
     return np.abs((normal * vectors[..., 2, :]).sum(axis=-1))
 
 
-def position_ranks(points: Floats, ties: Indices | None = None) -> Indices:
-    """Each point's place when sorted by x, then y, then z, in a way that rounding cannot upset."""
-    extent = float(np.ptp(points, axis=0).max()) or 1.0
-    step = max(1e-9 * extent, 1e-12 * float(np.abs(points).max()))
-    # The odd offset keeps the points of regular meshes away from the places where keys jump.
-    keys = np.floor((points - points.min(axis=0)) / step + 0.4142).astype(np.int64)
-    order = np.lexsort([*([] if ties is None else [ties]), *keys.T[::-1]])
-    ranks = np.empty(len(points), dtype=np.int64)
-    ranks[order] = np.arange(len(points))
-    return ranks
-
-
 def global_cells(mesh: Mesh) -> Indices:
     """DOLFINx's global number of each local cell, which depends on the partition."""
     local = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
@@ -112,8 +101,18 @@ def global_cells(mesh: Mesh) -> Indices:
 
 def cell_numbers(mesh: Mesh) -> Indices:
     """A global number for each local cell that is the same for every partition."""
-    centers = np.concatenate(mesh.comm.allgather(midpoints(mesh)[: owned_cells(mesh)]))
-    return position_ranks(centers)[global_cells(mesh)]
+    return with_ghosts(mesh, position_ranks(mesh.comm, midpoints(mesh)[: owned_cells(mesh)]))
+
+
+def with_ghosts(mesh: Mesh, owned: Indices) -> Indices:
+    """A number for each local cell, from those that their owners have for them. Collective."""
+    ghosts = mesh.topology.index_map(mesh.topology.dim).ghosts
+    return np.concatenate([owned, Fetch(mesh.comm, len(owned), ghosts)(owned)])
+
+
+def of_parents(coarse: Mesh, fine: Mesh, by_cell: np.ndarray) -> np.ndarray:
+    """For each local cell of `fine`, the entry of its parent in `coarse`. Collective."""
+    return Fetch(fine.comm, owned_cells(coarse), fine._ancestors[:, -1])(by_cell)
 
 
 def _quadrature(mesh: Mesh, cell: basix.CellType) -> tuple[Floats, Floats]:

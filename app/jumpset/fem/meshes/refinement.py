@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 from jumpset.arrays import Floats, Indices
 from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.exchange import Fetch
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.partition import distribute
 
@@ -253,7 +254,7 @@ def _parent_sides(cell: basix.CellType, outlines: Floats) -> Indices:
 def _inherit(coarse: Mesh, fine: Mesh, parents: Indices, sides: Indices) -> Mesh:
     """`fine` with the groups and the ancestry of `coarse`, sent to where its cells now live."""
     dim = coarse.topology.dim
-    fetch = _Fetch(coarse.comm, len(parents), fine.topology.original_cell_index)
+    fetch = Fetch(coarse.comm, len(parents), fine.topology.original_cell_index)
     coarse_facets = geometry.cell_entities(coarse, dim - 1)
     held_by = np.where(sides < 0, -1, coarse_facets[parents[:, None], sides])
     groups = []
@@ -267,20 +268,3 @@ def _inherit(coarse: Mesh, fine: Mesh, parents: Indices, sides: Indices) -> Mesh
         groups.append(replace(group, entities=entities))
     ancestors = np.column_stack([coarse._ancestors, geometry.global_cells(coarse)])
     return Mesh(fine, groups, coarse._grid, fetch(ancestors[parents]))
-
-
-class _Fetch:
-    """Gets the rows `wanted` from arrays that lie on the ranks one piece after another."""
-
-    def __init__(self, comm: MPI.Comm, held: int, wanted: Indices) -> None:
-        starts = np.cumsum([0, *comm.allgather(held)])
-        self._comm = comm
-        self._order = np.argsort(wanted)
-        requests = np.split(wanted[self._order], np.searchsorted(wanted[self._order], starts[1:-1]))
-        self._asked = [rows - starts[comm.rank] for rows in comm.alltoall(requests)]
-
-    def __call__(self, piece: np.ndarray) -> np.ndarray:
-        answers = np.concatenate(self._comm.alltoall([piece[rows] for rows in self._asked]))
-        rows = np.empty_like(answers)
-        rows[self._order] = answers
-        return rows

@@ -10,6 +10,7 @@ from jumpset.control.tiling import Tiling
 from jumpset.fem.controls.control_mesh import Overlaid
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.meshes import geometry
+from jumpset.fem.meshes.exchange import Fetch, sums_by_key
 from jumpset.fem.meshes.mesh import Mesh, as_mesh
 from jumpset.fem.meshes.mesh_arrays import row_numbers
 from jumpset.fem.output.grid_cuts import LabelledGrid
@@ -17,6 +18,7 @@ from jumpset.fem.output.grid_cuts import LabelledGrid
 
 def control_tiling(projection: Projection, labels: Indices) -> Tiling | None:
     """Upright tiles with the labels of the control cells. Collective; only rank 0 gets them."""
+    projection = projection.coarser or projection
     mesh, cells = as_mesh(projection.space.mesh), projection.cells
     is_root, labels = mesh.comm.rank == 0, np.append(labels, -1)
     layout = projection.layout if isinstance(projection, Overlaid) else None
@@ -28,7 +30,11 @@ def control_tiling(projection: Projection, labels: Indices) -> Tiling | None:
     if cells.shape is not None and not mesh.comm.allreduce(int((holders < 0).sum())):
         box = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
         return Tiling.of_grid(cells.shape, *box, labels[:-1]) if is_root else None
-    own = labels[holders[projection.space.dofmap.list[: geometry.owned_cells(mesh)]]]
+    holders = holders[projection.space.dofmap.list[: geometry.owned_cells(mesh)]]
+    if holders.shape[1] == 1:
+        # A grid gives the labels itself, and needs to know only where there is a control.
+        mesh, holders = _coarsest(mesh, holders if layout is None else holders.clip(max=0))
+    own = labels[holders]
     if (whole := _gathered(mesh, own)) is None:
         return None
     if own.shape[1] > 1:
@@ -41,6 +47,19 @@ def control_tiling(projection: Projection, labels: Indices) -> Tiling | None:
         whole = _in_simplices(whole, mesh.basix_cell())
     # Cuts keep the orientation, which rounding could hide in the slivers that they leave.
     return grid.cut(whole.upright())
+
+
+def _coarsest(mesh: Mesh, holders: Indices) -> tuple[Mesh, Indices]:
+    """Undo uniform refinements of straight cells for as long as siblings have the same holder."""
+    while isinstance(coarse := mesh._source, Mesh) and mesh.geometry.cmaps[0].degree == 1:
+        parents = mesh._ancestors[: len(holders), -1]
+        means = sums_by_key(mesh.comm, [(parents, holders[:, 0] / 2**mesh.topology.dim)])[1]
+        is_alike = (Fetch(mesh.comm, len(means), parents)(means) == holders[:, 0]).all()
+        if not all(mesh.comm.allgather(is_alike)):
+            break
+        owned = geometry.global_cells(coarse)[: geometry.owned_cells(coarse)]
+        mesh, holders = coarse, Fetch(mesh.comm, len(means), owned)(means).astype(int)[:, None]
+    return mesh, holders
 
 
 def _gathered(mesh: Mesh, labels: Indices) -> Tiling | None:

@@ -25,12 +25,12 @@ def mesh_picture(mesh: Mesh, labels: Indices | None = None) -> Callable[["Figure
     Where lines would say nothing, the picture shows log10 of the cells' size instead.
     """
     dim = mesh.topology.dim
-    labels = geometry.global_cells(mesh) if labels is None else labels
+    merged, labels = labels, geometry.global_cells(mesh) if labels is None else labels
     too_fine = mesh.comm.allreduce(len(np.unique(labels))) > _MOST_DRAWN_CELLS
     if dim == 1 or (dim == 2 and too_fine):
-        return _size_picture(mesh, labels)
-    own, other = labels_across(mesh, labels)
-    cell, side = np.nonzero(own > other)
+        return _size_picture(mesh, merged)
+    is_line = [labels[run, None] > other for run, other in labels_across(mesh, labels)]
+    cell, side = np.nonzero(np.concatenate(is_line))
     sides = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     facets = geometry.corner_nodes(mesh)[cell[:, None], sides[side]]
     points = geometry.node_points(mesh)
@@ -80,14 +80,16 @@ def _slice(points: Floats, facets: Indices, heights: Floats) -> Floats:
     return (points[start] + along[:, None] * (points[end] - points[start])).reshape(-1, 2, 3)
 
 
-def _size_picture(mesh: Mesh, labels: Indices) -> Callable[["Figure"], None]:
-    owned = geometry.owned_cells(mesh)
-    count = max(mesh.comm.allgather(labels.max(initial=0))) + 2
-    volumes = np.bincount(labels[:owned] + 1, geometry.cell_measures(mesh)[0][:owned], count)
-    sizes = np.log10(mesh.comm.allreduce(volumes)[labels + 1]) / mesh.topology.dim
+def _size_picture(mesh: Mesh, labels: Indices | None) -> Callable[["Figure"], None]:
+    volumes = geometry.cell_measures(mesh)[0]
+    if labels is not None:
+        owned = geometry.owned_cells(mesh)
+        count = max(mesh.comm.allgather(labels.max(initial=0))) + 2
+        totals = mesh.comm.allreduce(np.bincount(labels[:owned] + 1, volumes[:owned], count))
+        volumes = np.where(labels < 0, np.nan, totals[labels + 1])
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-    function.x.array[function.function_space.dofmap.list[:, 0]] = np.where(
-        labels < 0, np.nan, sizes
+    function.x.array[function.function_space.dofmap.list[:, 0]] = (
+        np.log10(volumes) / mesh.topology.dim
     )
     field = field_picture(function)
 

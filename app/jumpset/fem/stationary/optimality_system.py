@@ -12,6 +12,7 @@ from jumpset.control.multibang.blocks import block_diagonal
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.controls.projection import sum_over_ranks
 from jumpset.fem.stationary.lagrangian import Lagrangian
 from jumpset.settings import SolverSettings
 
@@ -81,8 +82,8 @@ class CoupledSystem:
         solver.update()
         self._rhs.array[0::2] = self._load @ residual.ravel()
         solver.solve(self._rhs, self._solution)
-        adjoint = np.concatenate(self._comm.allgather(self._solution.array[1::2]))
-        return residual - (weights @ (self._whole_transpose @ adjoint)).reshape(residual.shape)
+        pulled = sum_over_ranks(self._comm, self._load.T @ self._solution.array[1::2])
+        return residual - (weights @ pulled).reshape(residual.shape)
 
     def _set_up(self, shape: tuple[int, ...]) -> LinearSolver:
         """Lay out the matrix for every W at once, so that its ordering is found only once."""

@@ -17,11 +17,11 @@ from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
 from jumpset.fem.assembly.forms import assemble_into, assemble_number, compile_form
+from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
-from jumpset.fem.meshes.mesh import function_space
 from jumpset.fem.transient.parabolic import Parabolic
 from jumpset.fem.transient.series import Clock, Follower
 from jumpset.parallel import Team
@@ -42,7 +42,7 @@ class ParabolicSystem:
             )
         self.model, self.settings, self.seconds = model, settings, 0.0
         self.team = Team(model.mesh.comm)
-        self.space = function_space(model.mesh, "Lagrange", model.degree, model.shape)
+        self.space = system_space(model.mesh, model.finite_element)
         self.time = Clock(model.mesh, float(model.horizon))
         state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
         self._in, self._out = (dolfinx.fem.Function(self.space) for _ in range(2))

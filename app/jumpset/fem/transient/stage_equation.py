@@ -15,6 +15,7 @@ from jumpset.fem.assembly.dirichlet import Dirichlet, fixed_dofs
 from jumpset.fem.assembly.elements import Element, Space, highest_degree, owned_unknowns
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.gauge import found_gauge
+from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.meshes.mesh import Mesh
@@ -65,7 +66,7 @@ class StageEquation:
         self.mesh = mesh = model.mesh
         element = enrich.element(model.finite_element) if enrich else model.finite_element
         self.degree, self._names = highest_degree(element), model.field_names
-        self.space = space = dolfinx.fem.functionspace(mesh, element)
+        self.space = space = system_space(mesh, element)
         self.owned = owned_unknowns(space)
         self.state, self.rate = (dolfinx.fem.Function(space, name=n) for n in ("state", "rate"))
         self.control = dolfinx.fem.Function(controls, name="control")

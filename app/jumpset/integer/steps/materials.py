@@ -36,7 +36,7 @@ class MaterialSubproblem:
         values: Floats,
         tv_weight: float,
         solver: str = "auto",
-        free: Mask | None = None,
+        free: Indices | None = None,
         budget: Budget | None = None,
     ) -> None:
         exact.require(solver)
@@ -72,7 +72,10 @@ class MaterialSubproblem:
         if budget is not None:
             shifts = cells.volumes[flips.cell, None] * (self._targets - current[flips.cell])
             flips = Room.left(budget, cells, current).imposed(flips, shifts)
-        relaxation = partial(_cell_by_cell, shared, kept)
+        within = slice(None) if free is None else free
+        relaxation = partial(
+            _cell_by_cell, shared[within], kept.reshape(shared.shape)[within].ravel()
+        )
         self._solver = ExchangeSolver(flips, cells.centers, relaxation, _product_terms)
 
     def step(self, radius: float, time_limit: float | None = None) -> Step:

@@ -71,7 +71,8 @@ def trust_region_step(
 class Subproblem:
     """The steps from one control, which share their work. Ask for the largest radius first.
 
-    Only the cells in `free`, indices or a mask, may change.
+    Only the cells in `free`, indices or a mask, may change. Patches then share `current` instead
+    of keeping a copy each, so it must stay as it is.
     """
 
     def __init__(
@@ -91,13 +92,16 @@ class Subproblem:
         exact.require(self._solver)
         cost = finite_array("cost", cost, (len(cells),))
         values = _ascending(values, len(cells))
-        labels = _labels(finite_array("current", current, (len(cells),)), values)
+        current = finite_array("current", current, (len(cells),))
+        labels = _labels(current, values)
         tv_weight = not_negative("tv_weight", tv_weight)
         if max(np.abs(cost).max(), np.abs(values).max(), tv_weight) > _LARGEST_NUMBER:
             raise InputError(
                 f"cost, values and tv_weight must be below {_LARGEST_NUMBER:g} in size."
             )
         self._current = values[labels]
+        if free is not None and np.array_equal(self._current, current):
+            self._current = current
         if budget is not None and not budget.admits(cells, self._current):
             raise InputError(
                 f"The mean of current is {mean_of(cells, self._current)[0]:.15g}, which is not "
