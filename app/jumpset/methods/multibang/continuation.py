@@ -119,6 +119,7 @@ class Continuation:
         """Solve the level at `position` and add it to `path`, which a failure leaves as it was."""
         gamma, counts = self.settings.gamma(position), self.newton.solver.counts
         before, levels = counts.total(), LevelSolver(self.newton, self._most_steps(path))
+        damped, actions = self.newton.damped_steps, self.newton.solver.hessian_actions
         if path.retreats > _MAX_RETREATS:
             solved = levels.descend(current, gamma)
         else:
@@ -132,6 +133,8 @@ class Continuation:
         level = {
             "gamma": gamma,
             "newton_steps": steps,
+            "damped_steps": self.newton.damped_steps - damped,
+            "hessian_actions": self.newton.solver.hessian_actions - actions,
             "regularized_objective": figures["objective"] + gamma / 2 * square,
         }
         path.levels = [*path.levels, level | figures]

@@ -42,6 +42,8 @@ class Newton:
     ) -> None:
         self.objective, self.envelope = objective, envelope
         self.solver, self.monitor = solver, monitor
+        #: How many steps the line search has shortened.
+        self.damped_steps = 0
 
     def evaluate(self, control: Floats, gamma: float, near: Iterate | None = None) -> Iterate:
         """The iterate at `control`, with the linear term of `near`."""
@@ -66,6 +68,7 @@ class Newton:
                 return
             if base is current:
                 current = self._line_search(current, step, full, gamma)
+                self.damped_steps += current is not full
             elif full is not None:
                 current = full
             base = current

@@ -41,6 +41,7 @@ class StepSolver:
         # GMRES is tried before the coupled system while fewer cells than this are free.
         self._few_cells = 0.0 if choice == "direct" else np.inf
         self.counts: Counter[str] = Counter()
+        self.hessian_actions = 0
 
     def solve(
         self, control: Floats, projectors: Floats, scales: Floats, residual: Floats
@@ -49,7 +50,12 @@ class StepSolver:
         if self._sparse:
             self.counts["sparse"] += 1
             return _factorize(self._objective.hessian_matrix(control), *system)
-        hessian = self._objective.hessian_at(control)
+        action = self._objective.hessian_at(control)
+
+        def hessian(direction: Floats) -> Floats:
+            self.hessian_actions += 1
+            return action(direction)
+
         if self._coupled is None:
             self.counts["differences" if self._objective.uses_differences else "krylov"] += 1
             # An inexact step is still tried: the line search and the residual judge it.
