@@ -1,10 +1,12 @@
-"""Timing whole runs, printing tables and choosing sections."""
+"""Timing whole runs, printing tables and choosing sections and rows."""
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -15,14 +17,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 BIN = Path(sys.executable).parent
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+#: Names the folder of public instances where --instances does not.
+INSTANCES = "JUMPSET_INSTANCES"
+#: The values that --rows has chosen, by column.
+_chosen: dict[str, list[str]] = {}
 
 
 def published(name: str) -> Path | None:
-    """The published data kept beside the checkout, or None after saying that it is absent."""
-    if (SHARED_DATA / name).exists():
-        return SHARED_DATA / name
-    print(f"Skipped: the published data '{name}' is not beside this checkout.\n")
+    """The public instances of this name, or None after saying that they are absent."""
+    folder = os.environ.get(INSTANCES)
+    if folder and Path(folder, name).exists():
+        return Path(folder, name)
+    lack = f"{folder} has no {name}" if folder else f"{name} needs --instances DIR"
+    print(f"Skipped: {lack}. docs/benchmarks.md says where the instances are published.\n")
     return None
 
 
@@ -57,10 +64,63 @@ def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def run_sections(*sections: Callable[[], None]) -> None:
-    """Call the functions that the arguments name, or else all of them."""
+def differences(*points: str) -> None:
+    print("### Where jumpset differs from the printed algorithm\n")
+    for point in points:
+        print(textwrap.fill(point, 100, initial_indent="- ", subsequent_indent="  "))
+    print(flush=True)
+
+
+def wanted(**row: Any) -> bool:
+    """Whether --rows lets the row with these entries through."""
+    return all(
+        any(_is_same(text, entry) for text in _chosen[column])
+        for column, entry in row.items()
+        if column in _chosen
+    )
+
+
+def _is_same(text: str, entry: Any) -> bool:
+    try:
+        return float(text) == float(entry)
+    except ValueError:
+        return text == str(entry)
+
+
+def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """The arguments, with the option that every script takes."""
+    parser.add_argument("--instances", metavar="DIR", help="the folder of public instances")
+    arguments = parser.parse_intermixed_args()
+    if arguments.instances:
+        os.environ[INSTANCES] = arguments.instances
+    if (folder := os.environ.get(INSTANCES)) and not Path(folder).is_dir():
+        parser.error(f"{folder} is no folder of instances.")
+    return arguments
+
+
+def run_sections(
+    *sections: Callable[[], None], rows: dict[str, Iterable[Any]] | None = None
+) -> None:
+    """Call the functions that the arguments name, or else all of them.
+
+    `rows` has the entries of the columns by which --rows may choose.
+    """
     by_name = {section.__name__: section for section in sections}
-    if not set(sys.argv[1:]) <= set(by_name):
-        raise SystemExit(f"Choose sections from: {', '.join(by_name)}.")
-    for name in sys.argv[1:] or by_name:
+    columns = {column: list(entries) for column, entries in (rows or {}).items()}
+    listing = "; ".join(f"{c}={','.join(map(str, entries))}" for c, entries in columns.items())
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(by_name))
+    parser.set_defaults(rows=[])
+    if columns:
+        parser.add_argument("--rows", action="append", metavar="COLUMN=A,B", help=listing)
+    arguments = parsed(parser)
+    if not set(arguments.sections) <= set(by_name):
+        parser.error(f"Choose sections from: {', '.join(by_name)}.")
+    for choice in arguments.rows:
+        column, _, texts = choice.partition("=")
+        for text in texts.split(","):
+            if not any(_is_same(text, entry) for entry in columns.get(column, ())):
+                parser.error(f"No row has {column}={text}. Choose from: {listing}.")
+            _chosen.setdefault(column, []).append(text)
+    for name in arguments.sections or by_name:
         by_name[name]()

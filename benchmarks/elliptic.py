@@ -1,6 +1,6 @@
 """Tables 1 to 3 of "On convergence of binary trust-region steepest descent", and rounding speed.
 
-Usage: python benchmarks/elliptic.py [methods] [meshes] [hybrids] [rounding]
+Usage: python benchmarks/elliptic.py [methods] [meshes] [hybrids] [rounding] [--rows COLUMN=A,B]
 """
 
 import time
@@ -11,27 +11,27 @@ from typing import Any
 import numpy as np
 
 import jumpset
-from common import run_sections, table, timed_run, verdict
+from common import differences, run_sections, table, timed_run, verdict, wanted
 from jumpset.control.ordering import hilbert_order
 
 SIDE = 256
 FIGURES = ["objective × 1e3", "gap × 1e6", "interface", "iterations", "seconds"]
 # Settings; the paper's objective × 1e3, interface and seconds; our limits on the same three.
 METHODS = {
-    "CIA (SUR)": (["name=cia"], "4.0808, 117.0, 825", (4.0812, None, 25)),
-    "CIA (COR)": (["name=cia", "rounding=cor"], "4.0808, 117.0, 828", (4.0812, None, 25)),
-    "CIA (SHG)": (["name=cia", "rounding=shg", "theta=10"], "4.1200, 48.1, 829", (4.14, 55, None)),
-    "relaxation + BTR": (["name=btr", "relax_first=true"], "4.0837, 66.4, 3928", (None,) * 3),
-    "BTR": (["name=btr"], "4.0862, 74.2, 4906", (4.090, 80, 50)),
+    "sur": (["name=cia"], "4.0808, 117.0, 825", (4.0812, None, 25)),
+    "cor": (["name=cia", "rounding=cor"], "4.0808, 117.0, 828", (4.0812, None, 25)),
+    "shg": (["name=cia", "rounding=shg", "theta=10"], "4.1200, 48.1, 829", (4.14, 55, None)),
+    "relax-btr": (["name=btr", "relax_first=true"], "4.0837, 66.4, 3928, 1575", (None,) * 3),
+    "btr": (["name=btr"], "4.0862, 74.2, 4906, 2481", (4.090, 80, 50)),
 }
-# The paper's gap × 1e6 and interface, by cells a side of the rounding mesh.
+# The paper's gap × 1e6, interface, and BTR's seconds and iterations, by the rounding mesh's side.
 HYBRIDS = {
-    8: "4.99, 70.2",
-    16: "6.66, 67.9",
-    32: "4.68, 67.4",
-    64: "5.30, 62.5",
-    128: "2.91, 67.0",
-    256: "0.89, 116.9",
+    8: "4.99, 70.2, 4376, 2242",
+    16: "6.66, 67.9, 3929, 2023",
+    32: "4.68, 67.4, 4049, 2069",
+    64: "5.30, 62.5, 3167, 1619",
+    128: "2.91, 67.0, 1074, 552",
+    256: "0.89, 116.9, 96, 51",
 }
 
 
@@ -65,24 +65,32 @@ def methods() -> None:
         bound = f"proven bound {1e3 * run['lower_bound']:.4f}: {verdict(met)}"
         yield ["relaxation", *figures(run), "4.0798, -, 821", bound]
         for name, (settings, published, limits) in METHODS.items():
+            if not wanted(method=name):
+                continue
             run = solved(SIDE, *settings)
             ours = 1e3 * run["objective"], run["total_variation"], run["wall"]
             met = all(x <= (limit or np.inf) for x, limit in zip(ours, limits, strict=True))
             target = ", ".join(str(limit or "-") for limit in limits) + f": {verdict(met)}"
             yield [name, *figures(run), published, target if any(limits) else "-"]
-        run = hybrid(SIDE)
-        target = f"no worse than CIA: {verdict(run['objective'] <= run['start_objective'])}"
-        yield ["CIA + BTR", *figures(run), "4.0807, 116.9, 921", target]
+        if wanted(method="cia-btr"):
+            run = hybrid(SIDE)
+            target = f"no worse than CIA: {verdict(run['objective'] <= run['start_objective'])}"
+            yield ["cia-btr", *figures(run), "4.0807, 116.9, 921, 51", target]
 
     warm_caches()
-    header = ["method", *FIGURES, "paper: objective, interface, seconds (quoted)", "target"]
+    header = [
+        "method",
+        *FIGURES,
+        "paper: objective, interface, seconds, iterations (quoted)",
+        "target",
+    ]
     table(f"Table 1: elliptic, {SIDE} × {SIDE}", header, rows())
 
 
 def meshes() -> None:
     def rows() -> Iterator[list[Any]]:
         before = np.inf
-        for side in (SIDE // 8, SIDE // 4, SIDE // 2, SIDE):
+        for side in (side for side in HYBRIDS if side >= SIDE // 8 and wanted(N=side)):
             run = solved(side, "name=btr")
             relaxed, rounded = solved(side, "name=relax"), solved(side, "name=cia")
             others = f"{1e6 * gap(rounded):.2f}", relaxed["iterations"]
@@ -96,8 +104,10 @@ def meshes() -> None:
 
 def hybrids() -> None:
     warm_caches()
-    rows = ([side, *figures(hybrid(side)), paper] for side, paper in HYBRIDS.items())
-    header = ["rounding mesh", *FIGURES, "paper: gap, interface (quoted)"]
+    rows = (
+        [side, *figures(hybrid(side)), paper] for side, paper in HYBRIDS.items() if wanted(N=side)
+    )
+    header = ["rounding mesh", *FIGURES, "paper: gap, interface, seconds, iterations (quoted)"]
     table("Table 3: BTR from sum-up rounding on coarser meshes", header, rows)
 
 
@@ -132,4 +142,14 @@ def rounding() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(methods, meshes, hybrids, rounding)
+    choices = {"method": [*METHODS, "cia-btr"], "N": HYBRIDS}
+    run_sections(methods, meshes, hybrids, rounding, rows=choices)
+    differences(
+        "The relaxed control lives on the squares, not on their triangles, and is found by our own "
+        "solver, which ends on a proven bound.",
+        "BTR goes from coarse control and state meshes to fine ones where its start allows; "
+        "method.levels = 1 keeps it on the finest, as in the paper.",
+        "Halvings of the radius that would give the rejected step again are skipped, and the "
+        "larger radii are tried once more before BTR stops.",
+        "Our seconds are those of the whole run. In Table 3 the paper's are BTR's alone.",
+    )

@@ -138,7 +138,8 @@ def _take_cases(
     """Run cases on this rank's group while there are any. Returns their results, by number."""
     folder, group = to.folder, queue.group
     assert folder is not None
-    display, results = Display(group.rank == 0), {}
+    display = Display(group.rank == 0)
+    results: dict[int, Row] = {}
 
     def publish(number: int) -> None:
         queue.finish(number, results[number])

@@ -44,7 +44,8 @@ def system_size(mesh: Mesh, element: Element) -> tuple[int, int]:
 
     A pair is counted with the smallest vertex, edge, face or cell that holds both.
     """
-    inside, pairs = unknowns_inside(element), []
+    inside = unknowns_inside(element)
+    pairs: list[int] = []
     unknowns = entries = 0
     for dim, entities in enumerate(basix.cell.sub_entity_connectivity(mesh.basix_cell())):
         parts = [len(part) for part in entities[0][: dim + 1]]
