@@ -18,6 +18,7 @@ SCRIPTS = (
     "multibang",
     "sensors",
     "sweep_memory",
+    "speed",
 )
 
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from jumpset.settings import SolverSettings
 
 # By the mesh's dimension: the most unknowns that "auto" factorizes first, and as a last resort.
-_DIRECT_UP_TO = {1: math.inf, 2: 1_500_000, 3: 80_000}
+_DIRECT_UP_TO = {1: math.inf, 2: 2_500_000, 3: 80_000}
 _DIRECT_FALLBACK_UP_TO = {1: math.inf, 2: 5_000_000, 3: 400_000}
 
 
@@ -98,7 +98,10 @@ def strategies(
     # LDLᵀ with pivoting, which needs no definiteness.
     direct = [Strategy(mumps | {"pc_type": "cholesky"}, patience, True), Strategy(mumps, patience)]
     if not is_mixed and space.mesh.comm.size == 1 and dimension < 3:
-        direct = [_PLAIN_CHOLESKY, _PLAIN_LU, *direct]
+        # A factorization grows faster with the size than a solve does.
+        scale = min(3.0, max(1.0, math.sqrt(unknowns / 130_000)))
+        plain = (_PLAIN_CHOLESKY, _PLAIN_LU)
+        direct = [replace(one, patience=int(scale * one.patience)) for one in plain] + direct
     if factorize:
         return direct
     affordable = settings.linear == "auto" and unknowns <= _DIRECT_FALLBACK_UP_TO[dimension]
