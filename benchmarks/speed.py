@@ -57,7 +57,8 @@ def checkout(release: str, scratch: Path) -> Path:
     archive = subprocess.run(["git", "-C", ROOT, "archive", release], capture_output=True)
     if archive.returncode:
         raise SystemExit(f"--release {release} is neither a checkout nor a revision of this one.")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(scratch / "release", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(scratch / "release", filter="data")
     return scratch / "release"
 
 
@@ -65,6 +66,8 @@ def measured(row: Row, root: Path, scratch: Path) -> dict[str, Any]:
     """The quickest of the row's runs with the program in `root`, after one that warms caches."""
     log = scratch / "log.csv"
     changes = {"PYTHONPATH": str(root / "app"), "PETSC_OPTIONS": f"-log_view :{log}:ascii_csv"}
+    # An installed program has its bytecode.
+    changes |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
     run = str(root / "runs" / f"{row.run}.toml")
 
     def once(*more: str) -> dict[str, Any]:

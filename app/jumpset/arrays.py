@@ -22,3 +22,9 @@ def finite_array(name: str, numbers: Any, shape: tuple[int, ...] | None = None) 
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity; every entry must be finite.")
     return array
+
+
+def distances_between(values: Floats) -> Floats:
+    """Between any two of a few numbers or vectors. SciPy's `cdist` is slow to import."""
+    points = values.reshape(len(values), -1)
+    return np.asarray(np.linalg.norm(points[:, None] - points, axis=2))

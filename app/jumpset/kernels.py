@@ -5,6 +5,7 @@ kernels that it calls and the constants that it reads, so here it is filed under
 """
 
 import hashlib
+import importlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from numba import njit  # noqa: TID251
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 
@@ -52,7 +54,13 @@ class _KernelCache(NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         files = self._files
         try:
-            return files.load_overload(signature, context)
+            if isinstance(files, NullCache):
+                return None
+            # Numba's `load_overload` first imports all that compiling needs, which takes longer
+            # than a small run. Machine code needs only the runtime and the keys of the hashes.
+            rtsys.initialize(context)
+            importlib.import_module("numba.cpython.hashing")
+            return files._load_overload(signature, context)
         except Exception:  # A damaged pickle can raise anything.
             with suppress(OSError):
                 files.flush()

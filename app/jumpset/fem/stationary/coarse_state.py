@@ -11,6 +11,7 @@ from scipy import sparse
 from jumpset.arrays import Indices
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError, SolveError
+from jumpset.fem.assembly.cleanup import release
 from jumpset.fem.controls.control_mesh import cellwise_projection
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.meshes import geometry
@@ -46,6 +47,8 @@ class RebuildableProblem(StationaryProblem):
         is_cellwise = self.projection.space.ufl_element().embedded_superdegree == 0
         if self.state_dofs < _WORTH_COARSENING or not is_cellwise:
             return None
+        # The last such problem is no longer needed, and the next level needs its memory.
+        release(mesh.comm)
         spare = min(
             max(resolution(mesh), len(self.cells)) / len(cells), self.state_dofs / _FEWEST_UNKNOWNS
         )

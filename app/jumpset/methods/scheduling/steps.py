@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, distances_between
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
 from jumpset.control.switching.checker import violation
@@ -32,7 +31,7 @@ class RuledSteps:
 
     def step(self, radius: float, time_limit: float | None = None) -> Step:
         line, values, count = self.line, self.line.rules.values, len(self.current)
-        labels, apart = nearest_value(self.current, line.values), cdist(values, values)
+        labels, apart = nearest_value(self.current, line.values), distances_between(values)
         costs = self.cost.reshape(count, -1) @ values.T
         costs -= costs[np.arange(count), labels, None]
         task = Task(
@@ -56,7 +55,7 @@ class RuledSteps:
             # So is changing one switch, where there are more combinations than switches.
             for switch in range(values.shape[1] if 1 < values.shape[1] < len(values) else 0):
                 others = np.delete(values, switch, axis=1)
-                alone = np.where(cdist(others, others)[labels] > 0, np.inf, costs)
+                alone = np.where(distances_between(others)[labels] > 0, np.inf, costs)
                 options.append(swept(replace(task, costs=alone), _EFFORT)[0])
         best = min((option for option in options if option is not None), key=task.cost)
         gain = task.cost(labels) - task.cost(best)

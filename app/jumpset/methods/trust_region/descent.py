@@ -6,10 +6,8 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
-from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist, squareform
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, distances_between
 from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.patches import Patch
@@ -154,9 +152,9 @@ def _radius_range(cells: Cells, strategy: Strategy, share: float) -> tuple[float
     if points.shape[1] == 1:
         gaps = np.diff(np.sort(points[:, 0]))
     else:
-        gaps = KDTree(points).query(points, k=2)[0][:, 1]
+        gaps = np.partition(distances_between(points), 1, axis=1)[:, 1]
     # Vectors have no order, so any other value is a neighbour.
-    widest = gaps.max() if values.ndim == 1 else pdist(points).max()
+    widest = gaps.max() if values.ndim == 1 else distances_between(points).max()
     reach = strategy.least_moves * cells.volumes.max() * widest
     largest = max(share * cells.volumes.sum() * gaps.mean(), reach)
     return float(cells.volumes.min() * gaps.min()), float(largest)
@@ -169,7 +167,7 @@ def _reach(cells: Cells, control: Floats, values: Floats) -> float:
         gaps = np.r_[0, np.diff(ascending), 0]
         widest = np.maximum(gaps[:-1], gaps[1:])[np.searchsorted(ascending, control)]
     else:
-        widest = squareform(pdist(values)).max(axis=1)[nearest_value(control, values)]
+        widest = distances_between(values).max(axis=1)[nearest_value(control, values)]
     return float((cells.volumes * widest).max()) * (1 - SLACK)
 
 

@@ -4,9 +4,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, distances_between
 from jumpset.control.budget import mean_of
 from jumpset.control.values import nearest_value
 from jumpset.errors import InputError, SolveError
@@ -56,4 +55,4 @@ def _predicted_costs(problem: Problem, strategy: Strategy, control: Floats) -> F
     slopes = without_noise(gradient, cells, typical).reshape(len(cells), -1)
     labels, tension = nearest_value(control, strategy.values), strategy.tv_weight * cells.areas
     costs = np.einsum("ikc,ic->ik", points - points[labels, None], slopes)
-    return costs + variation_changes(cells.edges, tension, labels, cdist(points, points))
+    return costs + variation_changes(cells.edges, tension, labels, distances_between(points))

@@ -11,6 +11,7 @@ from jumpset.problem import LiesOnMesh, Problem
 
 MESH_FILE = "regions.vtu"
 SURFACE_FILES = "region-[0-9]*.stl"
+_FACES_AT_ONCE = 500_000
 
 #: By dimension and number of corners: meshio's name, and VTK's order of the corners.
 _KINDS = {
@@ -64,15 +65,31 @@ def write_regions(folder: Path, tiling: Tiling, values: Floats) -> None:
 def surfaces(corners: Indices, labels: Indices) -> tuple[Indices, Indices]:
     """The triangles between a tile and anything with another label, and that tile's label."""
     sides = _FACES[corners.shape[1]]
-    faces, labels = corners[:, sides].reshape(-1, len(sides[0])), np.repeat(labels, len(sides))
-    # Three corners tell a face from all others.
-    keys = np.sort(faces, axis=1)[:, :3]
-    order = np.lexsort([keys[:, 2], keys[:, 0].astype(np.int64) << 32 | keys[:, 1]])
-    twins = (np.diff(keys[order], axis=0) == 0).all(axis=1) & (np.diff(labels[order]) == 0)
-    outer = order[~(np.append(twins, False) | np.append(False, twins))]
-    faces, labels = faces[outer], labels[outer]
+    tile, side = np.divmod(_unpaired(corners, labels, sides), len(sides))
+    faces, labels = corners[tile[:, None], np.array(sides)[side]], labels[tile]
     if faces.shape[1] == 3:
         return faces, labels
     # Both sides of a face that is not flat must take the same diagonal.
     faces = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
     return np.concatenate([faces[:, :3], faces[:, [0, 2, 3]]]), np.tile(labels, 2)
+
+
+def _unpaired(corners: Indices, labels: Indices, sides: list[list[int]]) -> Indices:
+    """The faces, numbered tile after tile, that no other tile with the same label has."""
+    count, found = int(corners.max(initial=0)) + 1, []
+    lowest = np.column_stack([corners[:, side].min(axis=1).astype(np.int32) for side in sides])
+    # Twins have the same lowest corner, so the faces can be sorted a few at a time.
+    run = -(-count // (1 + lowest.size // _FACES_AT_ONCE))
+    for first in range(0, count, run):
+        tile, side = np.nonzero((lowest >= first) & (lowest < first + run))
+        # Three corners tell a face from all others.
+        keys = np.sort(corners[tile[:, None], np.array(sides)[side]], axis=1)[:, :3]
+        order = np.lexsort([keys[:, 2], keys[:, 0].astype(np.int64) << 32 | keys[:, 1]])
+        twins = (np.diff(keys[order], axis=0) == 0).all(axis=1) & (
+            np.diff(labels[tile][order]) == 0
+        )
+        is_single = np.ones(len(order), bool)
+        is_single[1:] &= ~twins
+        is_single[:-1] &= ~twins
+        found.append((tile * len(sides) + side)[order[is_single]])
+    return np.concatenate(found)
