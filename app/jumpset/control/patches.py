@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
@@ -84,4 +83,6 @@ def _sweep(graph: sparse.csr_array) -> Floats:
 
 
 def _hops(graph: sparse.csr_array, sources: Indices | np.integer | int) -> Floats:
+    from scipy.sparse.csgraph import dijkstra  # Slow to load.
+
     return dijkstra(graph, directed=False, indices=sources, unweighted=True, min_only=True)

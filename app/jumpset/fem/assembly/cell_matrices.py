@@ -83,10 +83,10 @@ class CellMatrices:
         matrix.setValuesLocalCSR(self._starts, self._columns, entries, addv=True)
         matrix.assemble()
 
-    def products(self, left: dolfinx.fem.Function, right: dolfinx.fem.Function) -> Floats:
-        """leftᵀ Kᵢ right, for each owned entry i of the control."""
-        pairs = np.repeat(left.x.array, np.diff(self._starts))
-        pairs *= right.x.array.take(self._columns)
+    def products(self, left: Floats, right: Floats) -> Floats:
+        """leftᵀ Kᵢ right, for each owned entry i of the control. Both arrays include ghosts."""
+        pairs = np.repeat(left, np.diff(self._starts))
+        pairs *= right.take(self._columns)
         found = np.zeros(len(self._control.x.petsc_vec.array))
         found[self._entries] = self._matrices.T @ pairs
         return found

@@ -73,37 +73,37 @@ class StateEquation:
         self._cell_matrices: CellMatrices | None = None
 
         # The Dirichlet values, and zero elsewhere.
-        self._lift = dolfinx.fem.Function(self.space)
+        self.lift = dolfinx.fem.Function(self.space)
         for condition in self.bcs:
-            condition.set(self._lift.x.array)
-        self._lift.x.scatter_forward()
+            condition.set(self.lift.x.array)
+        self.lift.x.scatter_forward()
         variables = (self.state, control)
         self.gauge = found_gauge(self.mesh, self._jacobian_form, variables, fixed_dofs(self.bcs))
         self.bcs += self.gauge.pins
         self.fixed = fixed_dofs(self.bcs)
-        self.state.x.array[:] = self._lift.x.array
+        self.state.x.array[:] = self.lift.x.array
         if self.is_linear:
             if solver.newton_options:
                 raise InputError(
                     f"solver.petsc.{next(iter(solver.newton_options))} is for nonlinear "
                     "equations, and this one is linear. Remove it."
                 )
-            at_lift = ufl.replace(self.residual, {self.state: self._lift})
+            at_lift = ufl.replace(self.residual, {self.state: self.lift})
             self._residual = VectorForm(at_lift, self.space, [control], self.mesh)
             self._correction = dolfinx.fem.Function(self.space)
         else:
             self._residual = VectorForm(self.residual, self.space, [self.state, control], self.mesh)
-            self._newton = Newton(self, self._lift, solver.newton_options)
+            self._newton = Newton(self, self.lift, solver.newton_options)
 
     def solve(self) -> None:
         """Bring `state` in line with `control`, or raise `SolveError`."""
         self.moved()
         if self.gauge.floating:
-            self.state.x.array[:] = self._lift.x.array
-            self.gauge.check(self._residual.evaluate(), self._lift, self.field_names)
+            self.state.x.array[:] = self.lift.x.array
+            self.gauge.check(self._residual.evaluate(), self.lift, self.field_names)
         if self.is_linear:
             self.solve_linearized(self._residual.evaluate(), self._correction)
-            self.state.x.array[:] = self._lift.x.array - self._correction.x.array
+            self.state.x.array[:] = self.lift.x.array - self._correction.x.array
         else:
             self._newton.solve()
             self.gauge.center(self.state)
@@ -129,6 +129,10 @@ class StateEquation:
             self._linear.update()
             self._assembled = True
         return self._linear
+
+    def load_matrix(self) -> PETSc.Mat | None:
+        """The derivative by the control of a linear equation's residual at `lift`, if constant."""
+        return self._residual.matrix_of(self.control) if self.is_linear else None
 
     def split_by_cells(self) -> CellMatrices | None:
         """From now on, sum the operator from its cells' matrices, if it is affine in the control.

@@ -48,6 +48,10 @@ class VectorForm:
                 matrix.assemble()
                 self._terms.append((matrix, variable))
 
+    def matrix_of(self, variable: dolfinx.fem.Function) -> PETSc.Mat | None:
+        """The form's derivative by `variable`, if it is affine and has one."""
+        return next((matrix for matrix, own in self._terms if own is variable), None)
+
     def evaluate(self) -> PETSc.Vec:
         """The assembled form, in a vector that the next call overwrites."""
         if self._compiled is not None:

@@ -1,28 +1,46 @@
 """How the residual, tested with the adjoint, changes with the control."""
 
+from collections.abc import Callable
+
 import ufl
+from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats
+from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.stationary.lagrangian import Lagrangian
 
 
 class Sensitivity:
-    """F_wᵀ p at the present state and adjoint."""
+    """F_wᵀ p at the present state and adjoint, from the matrices that the equation has if it can.
+
+    A linear equation is F(y, w) = A(w) (y − z) + F(z, w), where z holds the Dirichlet values.
+    """
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._equation = equation = lagrangian.equation
         y, w, p = equation.state, equation.control, equation.adjoint
+        self._operator, load = equation.split_by_cells(), equation.load_matrix()
+        is_split = self._operator is not None or degree_in(equation.jacobian, [w]) == 0
+        self._rest: Callable[[], PETSc.Vec]
+        if is_split and load is not None:
+            product = load.createVecRight()
+
+            def pulled_back() -> PETSc.Vec:
+                load.multTranspose(p.x.petsc_vec, product)
+                return product
+
+            self._rest = pulled_back
+            return
         tested = ufl.action(equation.residual, p)
-        self._operator = equation.split_by_cells()
         if self._operator is not None:
-            # F(y, w) = A(w) y + F(0, w).
-            tested = ufl.replace(expand_derivatives(tested), {y: ufl.zero(*y.ufl_shape)})
-        self._rest = lagrangian.partial(tested, w, (y, w, p))
+            tested = ufl.replace(expand_derivatives(tested), {y: equation.lift})
+        self._rest = lagrangian.partial(tested, w, (y, w, p)).evaluate
 
     def evaluate(self) -> Floats:
-        """The owned entries."""
-        rest = self._rest.evaluate().array
+        """The owned entries, in an array that the next call may overwrite."""
+        equation, total = self._equation, self._rest().array
         if self._operator is None:
-            return rest
-        return rest + self._operator.products(self._equation.adjoint, self._equation.state)
+            return total
+        departure = equation.state.x.array - equation.lift.x.array
+        return total + self._operator.products(equation.adjoint.x.array, departure)

@@ -11,9 +11,8 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, distances_between
 from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.values import nearest_value
@@ -44,7 +43,7 @@ class MaterialSubproblem:
         labels = nearest_value(current, values)
         edges, tension = _distinct_edges(cells, tv_weight)
         _check_size(len(cells), len(edges), len(values))
-        distances = cdist(values, values)
+        distances = distances_between(values)
         moves = values - current[:, None]
         linear = np.einsum("ikc,ic->ik", moves, cost)
         linear += variation_changes(edges, tension, labels, distances)
