@@ -30,7 +30,7 @@ lint: install
 	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: install
-	$(BIN)/python benchmarks/all.py
+	$(BIN)/python benchmarks/all.py $(if $(INSTANCES),--instances "$(INSTANCES)")
 
 wheel-check: install
 	sh scripts/check_wheel.sh

@@ -1,10 +1,13 @@
-"""Every benchmark, one after another. Leave the machine otherwise idle."""
+"""The benchmarks, one after another. Leave the machine otherwise idle."""
 
+import argparse
 import os
 import platform
 import subprocess
 import sys
 from pathlib import Path
+
+from common import parsed
 
 SCRIPTS = (
     "convection",
@@ -16,21 +19,26 @@ SCRIPTS = (
     "rules",
     "transient",
     "multibang",
+    "paper_multibang",
     "sensors",
     "sweep_memory",
+    "cluster sweep graph",
     "speed",
 )
 
 
+def succeeds(entry):
+    script, *sections = entry.split()
+    command = [sys.executable, Path(__file__).with_name(f"{script}.py"), *sections]
+    return subprocess.run(command).returncode == 0
+
+
 def main():
+    parsed(argparse.ArgumentParser(description=__doc__))
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}.")
     print("Columns marked as quoted come from papers. All others are measured in this run.\n")
     sys.stdout.flush()
-    failed = [
-        name
-        for name in SCRIPTS
-        if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")]).returncode
-    ]
+    failed = [entry for entry in SCRIPTS if not succeeds(entry)]
     if failed:
         sys.exit(f"Failed: {', '.join(failed)}")
 
