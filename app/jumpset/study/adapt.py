@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from jumpset.arrays import Floats
+from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import InputError, SolveError
@@ -50,6 +51,7 @@ class Task:
     values: Floats
     tv_weight: float
     isotropic: bool = False
+    budget: Budget | None = None
     control_mesh: ControlMeshSettings
     solver: SolverSettings
     optimize: Optimize
@@ -195,6 +197,12 @@ def _check_start(model: Description, settings: AdaptSettings, control: ControlMe
             "A control on vertices is refined with the state mesh. "
             "Remove adapt.refine_control = false, or choose another control mesh."
         )
+    asks_for_control = settings.refine_control and "refine_control" in settings.model_fields_set
+    if asks_for_control and not varies_in_space(model):
+        raise InputError(
+            "adapt.refine_control = true refines a control mesh in space, but this model's "
+            "control is a function of time. Remove the key."
+        )
     if settings.strategy == "dwr" and not refines_locally(model.mesh):
         raise InputError(
             f"Cells of type {model.mesh.topology.cell_name()} cannot be refined locally without "
@@ -222,7 +230,9 @@ def _with_control(
     control, values, weight = outcome.control, task.values, task.tv_weight
     follows_shape = task.isotropic and level.projection is not None and not level.settings.mesh_file
     labels = main_holders(level) if follows_shape else level.labels
-    gains = None if labels is None else promised_decrease(problem, labels, control, values, weight)
+    gains = None
+    if labels is not None:
+        gains = promised_decrease(problem, labels, control, values, weight, task.budget)
     if not follows_shape:
         return Errors(estimate, gains, None)
     change = None

@@ -25,7 +25,7 @@ _ENDINGS = {
     "nothing_to_refine": "The estimate finds no error that refinement could reduce.",
 }
 #: For a straight interface in its worst direction, by dimension.
-_PERIMETER_ERROR = {2: 0.02, 3: 0.06}
+_PERIMETER_ERROR = {2: 0.02, 3: 0.1}
 
 
 def left_out(level: Level, known: Errors, is_stationary: bool) -> str:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
+from jumpset.methods.method import BudgetSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.parallel import Team
-from jumpset.problem import HasState, Problem, SolvesPde, pde_seconds, state_dofs
+from jumpset.problem import HasState, LiesOnMesh, Problem, SolvesPde, pde_seconds, state_dofs
 from jumpset.signals import stopping_on_signals
 from jumpset.study.inputs.model import Model, build_problem
 from jumpset.study.inputs.plan import Plan
@@ -105,6 +106,7 @@ def _optimize(
         describe=model.describe,
         values=plan.control.allowed,
         tv_weight=plan.tv_weight,
+        budget=plan.control.budget if isinstance(plan.control, BudgetSettings) else None,
         isotropic=plan.is_isotropic,
         control_mesh=plan.control_mesh,
         solver=plan.solver,
@@ -117,7 +119,11 @@ def _optimize(
 def _settings(plan: Plan, problem: Problem) -> Tables:
     if isinstance(plan.start, np.ndarray) and plan.start.ndim > 0:
         plan = replace(plan, start="an array")
-    return plan.reproducing_tables(finite_elements=isinstance(problem, SolvesPde))
+    tables = plan.reproducing_tables(finite_elements=isinstance(problem, SolvesPde))
+    if not isinstance(problem, LiesOnMesh):
+        # A control in time has no mesh to refine, and a run file that names the key is refused.
+        tables.get("adapt", {}).pop("refine_control", None)
+    return tables
 
 
 def _introduction(name: str, method: str, problem: Problem, team: Team) -> str:

@@ -60,3 +60,15 @@ def test_a_resumed_run_on_two_ranks_ends_alike(tmp_path, control):
     for one, other in zip(whole["levels"], resumed["levels"], strict=True):
         for key in ("state_dofs", "control_cells", "objective", "control_error"):
             assert other[key] == pytest.approx(one[key], rel=1e-6)
+
+
+def test_a_budget_settles_on_the_circle_of_its_area():
+    result = settle(max_mean=np.pi * 0.25**2, start=1)
+    exact = 2 * np.pi * (0.25**3 / 3 - 0.35 * 0.25**2 / 2 + 0.015 * 0.25)
+    assert result.status == "tolerance_met"
+    assert result.objective == pytest.approx(exact, rel=0.02)
+
+
+def test_a_control_in_time_has_no_mesh_to_refine():
+    with pytest.raises(jumpset.InputError, match=r"adapt\.refine_control = true refines"):
+        jumpset.run("heat-switching", {"adapt.strategy": "uniform", "adapt.refine_control": True})

@@ -36,7 +36,7 @@ class _Sampling(NamedTuple):
 
 _SAMPLING = {
     2: _Sampling(directions=24, gap=0.8, stride=5.5, focus=0.8, faint=0.11, excess=0.4, fine=256),
-    3: _Sampling(directions=48, gap=1.6, stride=4.0, focus=0.8, faint=0.25, excess=0.8, fine=64),
+    3: _Sampling(directions=48, gap=1.6, stride=4.0, focus=0.8, faint=0.45, excess=0.8, fine=64),
 }
 _CELLS_AT_ONCE = 10_000
 # Warped tiles overlap, where a line might go round in a circle.

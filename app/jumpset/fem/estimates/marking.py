@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats, Indices
+from jumpset.control.budget import Budget, mean_of
 from jumpset.control.cells import Cells
 from jumpset.fem.assembly.forms import assemble_into, compile_form
 from jumpset.fem.controls.projection import sum_over_ranks
@@ -51,13 +52,19 @@ def control_cells_to_split(gains: Floats | None, error: float) -> Indices:
 
 
 def promised_decrease(
-    problem: Designed, labels: Indices, control: Floats, values: Floats, tv_weight: float
+    problem: Designed,
+    labels: Indices,
+    control: Floats,
+    values: Floats,
+    tv_weight: float,
+    budget: Budget | None = None,
 ) -> Floats:
     """For each control cell, a first-order guess at what splitting it would gain.
 
     `labels` holds the control cell of each local state cell. A cell at an interface gains by
     moving part of the jump to where the gradient favours it. Any cell gains if another value is
-    better in part of it, by more than the new interface costs.
+    better in part of it, by more than the new interface costs. What a `budget` has used up
+    has a price, taken to be that at which the interface as a whole is at rest.
     """
     cells, mesh = problem.cells.touching, problem.model.mesh
     rows = control.reshape(len(cells), -1)
@@ -69,9 +76,15 @@ def promised_decrease(
 
     dim = mesh.topology.dim
     perimeters = 2 * dim * (cells.volumes / 2) ** (1 - 1 / dim)
-    jumps, promised = _largest_jumps(cells, rows)[owners], np.zeros(len(cells))
+    longest, promised = _largest_jumps(cells, rows), np.zeros(len(cells))
+    jumps = longest[owners]
+    priced = (longest != 0) & _used_up(budget, cells, control, values)
     for slopes, sizes in _gradient_in_pieces(problem, control, inside):
         whole = np.column_stack([totals(column) for column in slopes.T])
+        if priced.any():
+            measures = totals(sizes)[:, None]
+            prices = (whole * priced).sum(axis=0) / (measures * priced).sum(axis=0).clip(1e-300)
+            slopes, whole = slopes - sizes[:, None] * prices, whole - measures * prices
         shares = np.divide(sizes, totals(sizes)[owners], np.zeros_like(sizes), where=sizes > 0)
         gains = totals(np.abs(((slopes - whole[owners] * shares[:, None]) * jumps).sum(axis=1))) / 2
         for value in values.reshape(len(values), -1):
@@ -82,6 +95,15 @@ def promised_decrease(
             gains = np.maximum(gains, in_part - as_a_whole - cost)
         promised += gains
     return promised
+
+
+def _used_up(budget: Budget | None, cells: Cells, control: Floats, values: Floats) -> np.ndarray:
+    """For each component, whether a change in one cell could break the budget."""
+    if budget is None:
+        return np.array(False)
+    means = mean_of(cells, control)
+    step = np.ptp(values, axis=0) * cells.volumes.max() / cells.volumes.sum()
+    return (means + step > budget.upper) | (means - step < budget.lower)
 
 
 def _gradient_in_pieces(
