@@ -181,7 +181,7 @@ class LinearSolver:
         krylov.setInitialGuessNonzero(True)
         (krylov.solveTranspose if transpose else krylov.solve)(rhs, solution)
         converged = krylov.getConvergedReason() > 0
-        self._old_factors.served(krylov.getIterationNumber(), patience)
+        self._old_factors.served(krylov.getIterationNumber(), patience, transpose)
         solved = (
             converged
             and self._is_balanced(rhs, solution, transpose, _BALANCED / 100)

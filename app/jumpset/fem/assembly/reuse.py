@@ -38,8 +38,9 @@ class OldFactors:
         new[:] = np.abs(new - old) > _LARGE_CHANGE * np.abs(old)
         return bool(self._scratch.sum() <= patience)
 
-    def served(self, iterations: int, patience: int) -> None:
-        self._excess += max(0, iterations - _FEWEST_ITERATIONS)
+    def served(self, iterations: int, patience: int, transposed: bool) -> None:
+        # Solves with transposed factors take twice as long.
+        self._excess += (1 + transposed) * max(0, iterations - _FEWEST_ITERATIONS)
         self._is_worn = iterations > patience // 3 or self._excess > patience
         if 2 * iterations <= patience:
             self._has_paid, self._next_pause = True, 1
