@@ -14,6 +14,7 @@ SCRIPTS = (
     "steps",
     "slip",
     "adaptivity",
+    "perimeter",
     "elliptic",
     "switching",
     "rules",
