@@ -3,6 +3,7 @@ import pytest
 from ufl import SpatialCoordinate, dot, dx, grad, sqrt
 
 import jumpset
+from helpers.evolutions import bilinear
 from helpers.meshes import make
 from helpers.perimeters import RADIAL_OPTIMUM
 from helpers.running import run_cli, signalled
@@ -72,3 +73,10 @@ def test_a_budget_settles_on_the_circle_of_its_area():
 def test_a_control_in_time_has_no_mesh_to_refine():
     with pytest.raises(jumpset.InputError, match=r"adapt\.refine_control = true refines"):
         jumpset.run("heat-switching", {"adapt.strategy": "uniform", "adapt.refine_control": True})
+
+
+def test_a_placement_in_a_transient_model_takes_the_perimeter():
+    disc = np.linalg.norm(jumpset.Cells.grid((24, 24)).centers - 0.5, axis=1) < 0.3
+    control = {"values": [0, 1], "perimeter": "isotropic", "start": 1.0 * disc}
+    result = jumpset.solve(bilinear, make(cells=24), control=control, method="evaluate")
+    assert result.summary["total_variation"] == pytest.approx(0.6 * np.pi, rel=0.03)
