@@ -21,6 +21,7 @@ SCRIPTS = (
     "transient",
     "multibang",
     "paper_multibang",
+    "paper_switching",
     "sensors",
     "sweep_memory",
     "cluster sweep graph",

@@ -39,13 +39,13 @@ def model(cells):
     return Blur(cells)
 """
 SIDES = {"rectangle": (256, 640), "box": (40, 72)}
+# A few iterations on the finest cells show the peak.
+STEPS = {"method.levels": 1, "method.max_iterations": 2}
 METHODS = {
     "evaluate": {"control.start": 1},
-    "btr": {"method.max_iterations": 5},
+    "btr": STEPS,
     "relax": {"method.max_iterations": 30},
-    "slip": {"control.tv_weight": 1e-3, "method.max_iterations": 3},
-    "block-slip": {"control.tv_weight": 1e-3, "method.max_iterations": 2, "method.patches": 16},
-    "auto": {"control.tv_weight": 1e-3, "method.time_limit": 60},
+    "slip": STEPS | {"control.tv_weight": 1e-3},
 }
 WRITING = "evaluate"
 
