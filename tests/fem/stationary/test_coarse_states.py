@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dolfinx.fem import Constant
@@ -110,3 +112,15 @@ def test_a_stop_on_a_coarse_state_is_truthful_and_resumes(name, tmp_path, monkey
     assert cut.summary["tracking"] == pytest.approx(real.value(cut.control), rel=1e-11)
     resumed = jumpset.solve(model, mesh=mesh, out=tmp_path, resume=True, **METHODS[name])
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-9)
+
+
+def test_a_problem_that_is_not_convex_follows_only_a_close_coarse_model():
+    mesh = jumpset.make_mesh(cells=16)
+
+    def describe(given):
+        return replace(model(given, 1.0 if given is mesh else 0.8), convex=False)
+
+    found = jumpset.solve(describe, mesh=mesh, **METHODS["slip"])
+    plain = jumpset.solve(describe(mesh), **METHODS["slip"])
+    assert stages(plain) < stages(found)
+    assert np.array_equal(found.control, plain.control)

@@ -8,7 +8,7 @@ from jumpset.arrays import Floats
 from jumpset.control.coarsening import Coarsening
 from jumpset.control.value_hull import Hull
 from jumpset.methods.evaluation import value_of
-from jumpset.methods.levels import coarsenings_of, on_coarse_state
+from jumpset.methods.levels import CoarseState, coarsenings_of
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.problem import Problem
@@ -50,11 +50,12 @@ class CoarseStart:
             min(self.most_each, self.most - best.iterations),
         )
 
-        def work(level: Problem, monitor: Monitor) -> Outcome:
-            outcome = self.relax(level, start, most, monitor)
+        def work(level: Problem) -> Outcome:
+            outcome = monitor.stage("coarse state", partial(self.relax, level, start, most))
             return replace(outcome, control=self.hull.control(outcome.control))
 
-        found = on_coarse_state(self.problem, coarsening, start, work, self.tv_weight, monitor)
+        coarse = CoarseState.of(self.problem, coarsening, self.tv_weight)
+        found = None if coarse is None else coarse.attempt(start, work)[0]
         if found is None:
             return best
         return replace(

@@ -13,7 +13,7 @@ from jumpset.arrays import Floats
 from jumpset.control.coarsening import Coarsening
 from jumpset.errors import InputError
 from jumpset.methods.evaluation import CoarseProblem, allowed_start
-from jumpset.methods.levels import coarsenings_of, on_coarse_state
+from jumpset.methods.levels import CoarseState, coarsenings_of
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
 from jumpset.methods.trust_region.descent import Strategy, TrustRegionSettings, descend
@@ -23,6 +23,7 @@ from jumpset.settings import AnyCase
 
 _REFINED_FIRST_SHARE = 0.25
 _REFINED_EXPANSION = 0.25
+_COARSE_STAGES = ("coarse state", "coarse state 2", "coarse state 3")
 
 
 class LevelSettings(TrustRegionSettings):
@@ -87,28 +88,37 @@ def _descend_level(
     given: bool,
     monitor: Monitor,
 ) -> Outcome:
-    """One control mesh: with a coarser state mesh if that serves, and the last one then without."""
+    """One control mesh: with a coarser state mesh while that serves, and the last also without."""
     level = problem if coarsening is None else CoarseProblem(problem, coarsening)
+    done: list[Outcome] = []
 
-    def roughly(cheap: Problem, monitor: Monitor) -> Outcome:
-        return descend(cheap, replace(strategy, certifier=None), settings, start, monitor, False)
+    def go_on(name: str, level: Problem) -> Outcome:
+        spent = sum(outcome.iterations for outcome in done)
+        left = settings.model_copy(update={"max_iterations": settings.max_iterations - spent})
+        is_real = name == "real state"
+        plan = strategy if is_real else replace(strategy, certifier=None)
+        control = done[-1].control if done else start
+        work = partial(descend, level, plan, left, control, given=given and is_real and not spent)
+        return monitor.stage(name, work)
 
-    rough = None
     # A checkpoint may have begun this level on the real state mesh.
-    if monitor.restored() is None:
-        rough = on_coarse_state(problem, coarsening, start, roughly, strategy.tv_weight, monitor)
-    if rough is None:
+    is_begun = monitor.restored() is not None
+    if not is_begun and (coarse := CoarseState.of(problem, coarsening, strategy.tv_weight)):
+        for name in _COARSE_STAGES:
+            found, agrees = coarse.attempt(
+                done[-1].control if done else start, partial(go_on, name)
+            )
+            if found is None:
+                break
+            done.append(found)
+            is_cut_short = found.status in (*STOP_MESSAGES, "iteration_limit")
+            if is_cut_short or (agrees and coarsening is not None):
+                return _in_all(done)
+            if agrees:
+                break
+    if not done:
         return descend(level, strategy, settings, start, monitor, given)
-    if coarsening is not None or rough.status in (*STOP_MESSAGES, "iteration_limit"):
-        return rough
-    left = settings.model_copy(
-        update={"max_iterations": settings.max_iterations - rough.iterations}
-    )
-    given = given and not rough.iterations
-    if rough.iterations:
-        strategy = _level_strategy(strategy, first=False, last=True)
-    rest = partial(descend, level, strategy, left, rough.control, given=given)
-    return _in_all([rough, monitor.stage("real state", rest)])
+    return _in_all([*done, go_on("real state", level)])
 
 
 def _in_all(outcomes: list[Outcome]) -> Outcome:
