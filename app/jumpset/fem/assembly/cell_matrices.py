@@ -93,7 +93,7 @@ class CellMatrices:
 
 
 def _unrolled(blocks: Indices, size: int) -> Indices:
-    entries: Indices = blocks[:, :, None] * size + np.arange(size, dtype=np.int32)
+    entries = np.asarray(blocks[:, :, None] * size + np.arange(size), dtype=np.int32)
     return entries.reshape(len(blocks), blocks.shape[1] * size)
 
 
