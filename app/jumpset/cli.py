@@ -70,9 +70,10 @@ def run(
             _say(f"  {key.replace('_', ' '):16}{summary[key]:.8g}")
     split = f"PDE {seconds['pde']:.1f}, subproblems {seconds['subproblem']:.1f}"
     _say(f"  {'seconds':16}{seconds['total']:.1f} ({split})")
-    _say(f"Report: {folder}/{REPORT_FILE}")
     if result.status in STOP_MESSAGES:
-        _say("The same command with --resume goes on from here.")
+        _say(f"Report: {folder}/{REPORT_FILE}\nThe same command with --resume goes on from here.")
+    else:
+        _say(f"Finished. Report: {folder}/{REPORT_FILE}")
 
 
 @app.command()

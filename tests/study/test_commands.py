@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import jumpset
+from helpers.quadratics import waves
 from helpers.running import MODELS, assert_one_error, cli
 from jumpset.study.inputs.bundled import bundled_runs, copy_run
 from jumpset.study.inputs.plan import make_plan
@@ -84,3 +85,11 @@ def test_a_plain_problem_runs_without_dolfinx_and_mpi():
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert float(done.stdout) == jumpset.run(RUN).objective
     assert "InputError: Finite-element models need DOLFINx" in done.stderr
+
+
+def test_a_run_that_names_no_method_mentions_auto_once(capsys):
+    problem, control = waves(jumpset.Cells.grid(8)), {"values": [0, 1]}
+    assert jumpset.solve(problem, control=control, progress=True).summary["method"] == "slip"
+    assert capsys.readouterr().out.count("auto") == 1
+    jumpset.solve(problem, control=control, method="slip", progress=True)
+    assert "auto" not in capsys.readouterr().out

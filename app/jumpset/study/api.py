@@ -60,7 +60,7 @@ def solve(
     mesh: Any = None,
     *,
     control: Mapping[str, Any],
-    method: str | Mapping[str, Any] = "slip",
+    method: str | Mapping[str, Any] | None = None,
     adapt: Mapping[str, Any] | None = None,
     solver: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
@@ -77,7 +77,7 @@ def solve(
     given = given_model(model, mesh)
     team = _team(given, comm)
     with _running(team):
-        method = {"name": method} if isinstance(method, str) else method
+        method = {"name": method} if isinstance(method, str) else method or {}
         plan = _plan(control=control, method=method, adapt=adapt or {}, solver=solver or {})
         destination = Destination(None if out is None else Path(out), resume, overwrite)
         display = Display(progress and team.rank == 0)

@@ -111,7 +111,7 @@ class _Portfolio:
         }
         if relaxed is not None:
             details["relaxed_objective"] = relaxed.objective
-        message = STOP_MESSAGES.get(status) or f'Done. The route "{route}" gave the best control.'
+        message = STOP_MESSAGES.get(status) or f'The route "{route}" gave the best control.'
         iterations = sum(part.iterations for part in parts)
         outcome = Outcome(
             best.control,
