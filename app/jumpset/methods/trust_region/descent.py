@@ -27,8 +27,8 @@ _MESSAGES = STOP_MESSAGES | {
         "This is a local property: better controls may exist."
     ),
     "radius_contracted": (
-        "Every step that was found failed to reduce the objective enough, down to the size of "
-        "one cell. Better controls may exist."
+        "The descent has run its course: no step that was found, down to one cell, improves the "
+        "control enough. This is the usual end of a local method. Better controls may exist."
     ),
     "zero_gradient": ZERO_GRADIENT,
     "no_step_found": (
