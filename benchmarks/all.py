@@ -13,6 +13,7 @@ SCRIPTS = (
     "convection",
     "steps",
     "slip",
+    "designs",
     "adaptivity",
     "perimeter",
     "elliptic",

@@ -129,7 +129,7 @@ def list_runs() -> None:
     from jumpset.study.inputs.bundled import bundled_runs, description
 
     for name, path in bundled_runs().items():
-        _say(f"{name:20}{description(path)}")
+        _say(f"{name:21} {description(path)}")
 
 
 @app.command()

@@ -213,7 +213,7 @@ def test_a_check_that_fails_keeps_the_result_without_the_claim(monkeypatch):
     def fail(*arguments):
         raise jumpset.SolveError("No solution.")
 
-    monkeypatch.setattr("jumpset.study.adapt.checked_correction", fail)
+    monkeypatch.setattr("jumpset.fem.estimates.estimators.checked_correction", fail)
     result = adapted(upwinded(ufl.CellDiameter)[0], make(shape="interval", cells=16), tolerance=1)
     assert result.status == "unconfirmed"
     assert len(result.control) == 16
