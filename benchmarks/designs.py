@@ -70,8 +70,8 @@ def minima():
 
 
 def pieces(regions):
-    """The parts of the material that hang together by facets."""
-    corners = np.sort(regions.cells_dict["tetra"][regions.cell_data["value"][0].ravel() == 1])
+    """The parts of the material, the sleeve included, that hang together by facets."""
+    corners = np.sort(regions.cells_dict["tetra"][regions.cell_data["region"][0].ravel() != 1])
     facets = np.concatenate([np.delete(corners, corner, axis=1) for corner in range(4)])
     numbers = np.unique(facets, axis=0, return_inverse=True)[1].ravel()
     sides = sparse.csr_array((np.ones(len(facets)), (np.tile(np.arange(len(corners)), 4), numbers)))
