@@ -50,9 +50,12 @@ def test_a_signal_ends_a_solve_that_has_no_time_limit(solver, number, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_outside_a_run_ctrl_c_raises_and_the_solver_ends(solver):
+def test_outside_a_run_ctrl_c_raises_and_the_solver_ends(solver, request):
+    # A shell's background job inherits an ignored SIGINT, and Python then leaves it so.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt), signal_soon(signal.SIGINT):
-        solve(market_split(), solver)
+        solve(market_split(), solver, time_limit=120)
     assert solve(Program(-np.ones(1), np.ones((1, 1)), 0, 2.5, integer=True), solver).x == [2]
 
 
