@@ -8,10 +8,14 @@ from helpers.designs import Drain
 from helpers.quadratics import Blurred, Recorder, uneven, waves
 from jumpset.control.budget import mean_of
 from jumpset.control.cells import Cells
-from jumpset.methods.auto.mixing import mix
+from jumpset.control.value_hull import hull_of
+from jumpset.methods.auto.finishing import Finishing
+from jumpset.methods.auto.mixing import Mixing, mix
 from jumpset.methods.auto.smoothing import Smoothing
 from jumpset.methods.catalogue import find_method
+from jumpset.methods.method import DesignSettings
 from jumpset.methods.monitor import Journal, Monitor
+from jumpset.methods.relaxation.relaxed_set import RelaxedSet
 
 BUDGET = {"values": [0, 1], "tv_weight": 0.01, "max_mean": 0.3}
 CASES = {
@@ -141,3 +145,12 @@ def test_a_mixture_has_its_derivatives():
     ahead, behind = (mix(densities + way * 1e-6 * step, points)[0] for way in (1, -1))
     slopes = np.einsum("idc,id->ic", mix(densities, points)[1], step)
     assert (ahead - behind) / 2e-6 == pytest.approx(slopes, abs=1e-8)
+
+
+def test_a_speck_that_does_not_pay_is_dropped():
+    problem, control = Drain(), DesignSettings(**BUDGET | {"tv_weight": 10.0})
+    region = RelaxedSet(problem.cells, hull_of(control.allowed), control.budget)
+    finishing = Finishing(problem, control, Mixing.probed(problem, region))
+    bar = 1.0 * (np.arange(100) < 20)
+    specked = bar + np.eye(100)[77]
+    assert np.array_equal(finishing.without_specks(specked, Monitor()).control, bar)

@@ -1,16 +1,20 @@
 """The discrete methods, as the last part of a route."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
 from jumpset.control.values import nearest_value
+from jumpset.errors import SolveError
 from jumpset.methods.auto.mixing import Mixing
-from jumpset.methods.evaluation import gradient_of
+from jumpset.methods.evaluation import gradient_of, value_of
 from jumpset.methods.method import DesignSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
@@ -22,6 +26,7 @@ from jumpset.problem import Problem
 # Accepted steps after which it shows whether a route can win.
 _TRIAL_STEPS = 20
 _TRACE = 1e-4
+_SPECK_CELLS, _MOST_SPECKS = 10, 32
 # In a design of high contrast the gradient holds for a few cells only, and overrates what a void
 # cell would gain by up to the contrast.
 _EXCHANGED_SHARE, _FEWEST_EXCHANGED, _ANY_DECREASE = 0.002, 32, 1e-15
@@ -58,6 +63,28 @@ class Finishing:
             return replace(first, objective=first.tracking + weight * variation)
         return monitor.stage("descent", partial(self.complete, first.control))
 
+    def without_specks(self, start: Floats, monitor: Monitor) -> Outcome:
+        """Try to drop each stray bit of a design, such as an exchange leaves among its gains."""
+        assert self.design is not None
+        cells, values, budget = self.problem.cells, self.control.allowed, self.control.budget
+        void = self.design.order[0]
+
+        def scored(control: Floats) -> Outcome:
+            tracking = value_of(self.problem, control)
+            objective = tracking + self.control.tv_weight * cells.total_variation(control)
+            return Outcome(control, "completed", "", objective, tracking, 0)
+
+        best = scored(start)
+        for speck in _specks(cells, nearest_value(start, values) != void):
+            if stop := monitor.stop_reason():
+                return replace(best, status=stop)
+            control = best.control.copy()
+            control[speck] = values[void]
+            if budget is None or budget.admits(cells, control):
+                with suppress(SolveError):
+                    best = min(best, scored(control), key=lambda outcome: outcome.objective)
+        return best
+
     def _run(self, start: Floats, monitor: Monitor, thorough: bool, **limits: Any) -> Outcome:
         """SLIP, or BTR where there is no total variation."""
         problem, control = self.problem, self.control
@@ -71,6 +98,17 @@ class Finishing:
         settings = SlipSettings(**limits)
         strategy = replace(slip_strategy(control, settings), thorough=thorough)
         return descend(problem, strategy, settings, start, monitor, given=False)
+
+
+def _specks(cells: Cells, solid: np.ndarray) -> list[Indices]:
+    """The groups of a few solid cells that share no facet with any others."""
+    edges = cells.touching.edges
+    edges = edges[solid[edges].all(axis=1)]
+    graph = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(cells),) * 2)
+    groups = connected_components(graph, directed=False)[1]
+    numbers, sizes = np.unique(groups[solid], return_counts=True)
+    small = numbers[sizes <= _SPECK_CELLS][:_MOST_SPECKS]
+    return [np.flatnonzero(groups == number) for number in small]
 
 
 @dataclass(frozen=True)

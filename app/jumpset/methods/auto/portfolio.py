@@ -91,8 +91,11 @@ class _Portfolio:
             raise SolveError(self._failures["slip"])
         finishing, self._winner = self._finishing, self._best()
         self._polish("descent", finishing.complete)
-        for name, factor in _DETOURS.items() if control.tv_weight > 0 and not is_design else ():
-            self._polish(f"{name} weight", partial(finishing.detour, factor))
+        if is_design:
+            self._polish("specks", finishing.without_specks)
+        elif control.tv_weight > 0:
+            for name, factor in _DETOURS.items():
+                self._polish(f"{name} weight", partial(finishing.detour, factor))
 
     def outcome(self, status: str) -> Outcome:
         route = self._winner or self._best()
