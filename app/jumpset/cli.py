@@ -55,14 +55,13 @@ def run(
 ) -> None:
     """Solve a problem, and write its result and report."""
     from jumpset.methods.monitor import STOP_MESSAGES
+    from jumpset.study.api import run_once
     from jumpset.study.inputs.run_file import parse_settings
     from jumpset.study.outputs.report import REPORT_FILE
 
     changes = parse_settings(settings or ())
-    folder = _destination(Path(run).stem, out, resume, overwrite).folder
-    result = jumpset.run(
-        run, changes, out=folder, resume=resume, overwrite=overwrite, progress=True
-    )
+    destination = _destination(Path(run).stem, out, resume, overwrite)
+    folder, result = destination.folder, run_once(run, changes, destination, progress=True)
     summary, seconds = result.summary, result.summary["seconds"]
     _say(f"{result.status}: {summary['message']}")
     for key in ("objective", "tracking", "total_variation", "lower_bound", "error_estimate"):

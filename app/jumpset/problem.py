@@ -101,7 +101,8 @@ class HasCoarserState(Protocol):
     def with_coarser_state(self, cells: Cells, parents: Indices) -> Problem | None:
         """A cheaper approximation for controls on `cells`, if there is one. Collective.
 
-        The problem's own cell k is part of cell `parents[k]` of these.
+        The problem's own cell k is part of cell `parents[k]` of these. A later call may change
+        what an earlier one has returned.
         """
 
 

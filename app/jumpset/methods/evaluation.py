@@ -55,22 +55,25 @@ def without_noise(gradient: Floats, cells: Cells, relevant: float = math.inf) ->
     """
     volumes = cells.volumes.reshape(-1, *[1] * (gradient.ndim - 1))
     density = gradient / volumes
-    largest = np.abs(density).max()
-    scale = relevant if 0 < relevant < largest / _PRICE_RATIO else largest
+    scale = np.abs(density).max()
+    if 0 < relevant < scale / _PRICE_RATIO:
+        scale = np.maximum(np.abs(density), relevant)
     # The odd factor keeps round numbers away from the points where the exponent changes.
-    exponent = np.frexp(math.pi * np.maximum(np.abs(density), scale))[1] - 2 - _GRADIENT_BITS
+    exponent = np.frexp(math.pi * scale)[1] - 2 - _GRADIENT_BITS
     return np.ldexp(np.rint(np.ldexp(density, -exponent)), exponent) * volumes
 
 
 def steepest_gain(gradient: Floats, cells: Cells, control: Floats, values: Floats) -> float:
     """The most that a change of one cell's value gains, for a unit of its L¹ length."""
-    slopes, rows = gradient.reshape(len(cells), -1), control.reshape(len(cells), -1)
-    targets = values if values.ndim > 1 else (values.min(), values.max())
+    if values.ndim == 1:
+        density = gradient / cells.volumes
+        falling, rising = density * (control > values.min()), density * (control < values.max())
+        return max(0.0, float(falling.max()), -float(rising.min()))
     steepest = 0.0
-    for target in targets:
-        moves = target - rows
+    for target in values:
+        moves = target - control
         lengths = np.linalg.norm(moves, axis=1) * cells.volumes
-        gains = -np.einsum("ij,ij->i", slopes, moves) / np.where(lengths > 0, lengths, 1.0)
+        gains = -np.einsum("ij,ij->i", gradient, moves) / np.where(lengths > 0, lengths, 1.0)
         steepest = max(steepest, float(gains.max()))
     return steepest
 

@@ -4,6 +4,7 @@ import gc
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,20 +40,22 @@ def run(
 
     Files are written only if `out` names a folder.
     """
+    destination = Destination(None if out is None else Path(out), resume, overwrite)
+    result = run_once(run, settings or {}, destination, progress)
+    release_memory(Team.world())
+    return result
+
+
+def run_once(
+    run: str | Path, settings: Mapping[str, Any], destination: Destination, progress: bool
+) -> Result:
+    """`run` without giving memory back, which a process that ends next can spare itself."""
     team = Team.world()
-    with _running(team):
-        plan = read_plan(run, settings or {}, team)
-        destination = Destination(None if out is None else Path(out), resume, overwrite)
+    with failing_together(team):
+        plan = read_plan(run, settings, team)
         display = Display(progress and team.rank == 0)
-        name = Path(run).stem
-        return execute(
-            name,
-            plan,
-            lambda: load_model(plan.given["model"], plan.mesh, team),
-            destination,
-            team,
-            display,
-        )
+        model = partial(load_model, plan.given["model"], plan.mesh, team)
+        return execute(Path(run).stem, plan, model, destination, team, display)
 
 
 def solve(

@@ -11,7 +11,7 @@ import ufl
 
 import jumpset
 from helpers.meshes import make
-from jumpset.fem.output.field_pictures import rasters
+from jumpset.fem.output.rasters import rasters
 
 
 def mesh_of(cell, degree, cells, points):

@@ -89,7 +89,10 @@ class ModalResponse:
             stop = min(count, start + chunk)
             later = points[start:stop]
             together, head_start = self._overlaps(self.horizon - later)
-            lead = step_responses(self.rates, np.maximum(later[:, None] - points[:stop], 0.0))
+            # On a grid, few of the spans differ.
+            lags = np.maximum(later[:, None] - points[:stop], 0.0)
+            spans, places = np.unique(lags, return_inverse=True)
+            lead = step_responses(self.rates, spans)[places.reshape(lags.shape)]
             block = together[:, None] + (lead @ head_start).real
             block *= np.tri(stop - start, stop, start)[:, :, None]
             shape = (stop - start, stop, self.switches, self.switches)

@@ -67,6 +67,12 @@ class CellMatrices:
         self._constrained = np.flatnonzero(
             np.repeat(is_fixed, np.diff(self._starts)) | is_fixed[self._columns]
         )
+        #: The entries of A(0), where one rank holds them in the order of the pattern.
+        self._base: Floats | None = None
+        self._last: Floats | None = None
+        if mesh.comm.size == 1:
+            _, columns, values = at_zero.getValuesCSR()
+            self._base = values if np.array_equal(columns, self._columns) else None
         blocks = _cell_blocks(operator, control, mesh, owned)
         starts = np.arange(len(self._entries) + 1, dtype=np.int32) * dofs.shape[1] ** 2
         #: A column for each Kᵢ, and a row for each entry of the pattern.
@@ -76,12 +82,20 @@ class CellMatrices:
         )
 
     def assemble(self, matrix: PETSc.Mat) -> None:
-        """Overwrite `matrix` with the operator at the present control."""
+        """Make `matrix`, which nothing else changes, the operator at the present control."""
         entries = self._matrices @ self._control.x.array[self._entries]
         entries[self._constrained] = 0.0
-        self._at_zero.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        matrix.setValuesLocalCSR(self._starts, self._columns, entries, addv=True)
+        if self._base is not None and self._last is not None:
+            # A step changes few cells, and PETSc's search for an entry is what takes the time.
+            changed = np.flatnonzero(entries != self._last)
+            starts = changed.searchsorted(self._starts).astype(self._starts.dtype)
+            values = self._base[changed] + entries[changed]
+            matrix.setValuesLocalCSR(starts, self._columns[changed], values)
+        else:
+            self._at_zero.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.setValuesLocalCSR(self._starts, self._columns, entries, addv=True)
         matrix.assemble()
+        self._last = None if self._base is None else entries
 
     def products(self, left: Floats, right: Floats) -> Floats:
         """leftᵀ Kᵢ right, for each owned entry i of the control. Both arrays include ghosts."""

@@ -54,14 +54,21 @@ def configured(solver: Any, options: Mapping[str, Any], users: Iterable[str]) ->
 
 
 class LinearSolver:
-    """Solves with `matrix`, whose unknowns belong to `space`. Call `update` after changing it."""
+    """Solves with `matrix`, whose unknowns belong to `space`. Call `update` after changing it.
+
+    A `lasting` matrix serves for many solves between its changes.
+    """
 
     def __init__(
-        self, matrix: PETSc.Mat, space: dolfinx.fem.FunctionSpace, settings: SolverSettings
+        self,
+        matrix: PETSc.Mat,
+        space: dolfinx.fem.FunctionSpace,
+        settings: SolverSettings,
+        lasting: bool = False,
     ) -> None:
         self._matrix, self._space, self._settings = matrix, space, settings
-        self._strategies = strategies(space, matrix.getSize()[0], settings)
-        self._residual = matrix.createVecLeft()
+        self._strategies = strategies(space, matrix.getSize()[0], settings, lasting)
+        self._lasting, self._residual = lasting, matrix.createVecLeft()
         unknowns = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
         has_components = space.num_sub_spaces > 1 and matrix.getSize()[0] == unknowns
         self._components = Components(space) if has_components else None
@@ -72,14 +79,17 @@ class LinearSolver:
         self._probes: dict[int, PETSc.Vec] = {}
         self.update()
 
-    def update(self) -> None:
-        """The entries of the matrix have changed."""
+    def update(self, keep_factors: bool = True) -> None:
+        """The entries of the matrix have changed. Kept factors may precondition the next solves."""
         # In parallel, PETSc objects that Python has dropped are freed only on request.
         PETSc.garbage_cleanup(self._matrix.comm)
         self._outdated = self._transposed_outdated = True
+        self._transposed_solves = 0
         self._symmetric: bool | None = None
         self._norm: float | None = None
         self._last.forget()
+        if not keep_factors:
+            self._old_factors.wear_out()
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
         """Solve, or raise `SolveError`. Iterative solvers start from `solution` if it helps."""
@@ -99,6 +109,16 @@ class LinearSolver:
             self._solve(rhs, solution, transpose)
             self._last.keep(rhs, solution, transpose)
 
+    def apply(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
+        """For a caller who checks the answer: factors that have passed one solve are trusted."""
+        ksp = self._ksp
+        is_plain = ksp is not None and not self._outdated and ksp.getType() == "preonly"
+        if ksp is not None and is_plain and (kind := ksp.pc.getType()) in ("lu", "cholesky"):
+            (ksp.solveTranspose if transpose and kind == "lu" else ksp.solve)(rhs, solution)
+        else:
+            solution.zeroEntries()
+            self.solve(rhs, solution, transpose)
+
     def _solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
         if self._outdated and self._solve_with_old_factors(rhs, solution, transpose):
             return
@@ -108,7 +128,9 @@ class LinearSolver:
                 continue
             if strategy.needs_zero_diagonal and not self._has_zero_diagonal():
                 continue
-            if transpose and strategy.options["pc_type"] != "lu":
+            self._transposed_solves += transpose
+            is_repaid = self._transposed_solves > strategy.slow_transposes
+            if transpose and (strategy.options["pc_type"] != "lu" or is_repaid):
                 return self._transposed_solver().solve(rhs, solution)
             if (failure := self._attempt(position, rhs, solution, transpose)) is None:
                 return
@@ -283,7 +305,7 @@ class LinearSolver:
         """Few preconditioners can be transposed, so the transposed matrix gets its own."""
         if self._transposed_outdated or self._transposed is None:
             transposed = self._matrix.transpose(PETSc.Mat())
-            self._transposed = LinearSolver(transposed, self._space, self._settings)
+            self._transposed = LinearSolver(transposed, self._space, self._settings, self._lasting)
             self._transposed_outdated = False
         return self._transposed
 

@@ -30,6 +30,9 @@ class OldFactors:
         self._is_worn = self._has_paid = False
         self._excess, self._pause = 0, max(0, self._pause - 1)
 
+    def wear_out(self) -> None:
+        self._is_worn = True
+
     def are_promising(self, patience: int) -> bool:
         if self._is_worn or self._pause:
             return False

@@ -139,7 +139,8 @@ class StateEquation:
 
         Preparing them costs a few assemblies, so it is for those who will solve many times.
         """
-        if self.is_linear and has_cell_matrices(self.jacobian, self.control, self.mesh):
+        may_split = self.is_linear and self._cell_matrices is None
+        if may_split and has_cell_matrices(self.jacobian, self.control, self.mesh):
             self.linearization()
             at_zero, control = self.matrix.duplicate(), self.control.x.array.copy()
             self.control.x.array[:] = 0.0

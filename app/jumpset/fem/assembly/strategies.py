@@ -13,6 +13,8 @@ from jumpset.settings import SolverSettings
 # By the mesh's dimension: the most unknowns that "auto" factorizes first, and as a last resort.
 _DIRECT_UP_TO = {1: math.inf, 2: 2_500_000, 3: 80_000}
 _DIRECT_FALLBACK_UP_TO = {1: math.inf, 2: 5_000_000, 3: 400_000}
+# PETSc's own factors are slower to make in 3D, but up to this size a hundred solves repay that.
+_PLAIN_IN_3D_UP_TO = 8_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Strategy:
     needs_zero_diagonal: bool = False
     #: Whether a grid's own order of elimination may replace that of the options.
     may_dissect: bool = False
+    #: Solves with the transposed factors that waste as much as factorizing the transpose costs.
+    slow_transposes: float = math.inf
 
 
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -35,6 +39,7 @@ _PLAIN_LU = Strategy(
     36,
     checks_backward_error=True,
     may_dissect=True,
+    slow_transposes=80,
 )
 _PLAIN_CHOLESKY = replace(
     _PLAIN_LU,
@@ -76,7 +81,7 @@ _SADDLE_POINT = Strategy(
 
 
 def strategies(
-    space: dolfinx.fem.FunctionSpace, unknowns: int, settings: SolverSettings
+    space: dolfinx.fem.FunctionSpace, unknowns: int, settings: SolverSettings, lasting: bool
 ) -> list[Strategy]:
     """What to try, in order. A user's own options get no fallback."""
     dimension = space.mesh.topology.dim
@@ -97,7 +102,8 @@ def strategies(
     patience = 24 if dimension == 3 else 0
     # LDLᵀ with pivoting, which needs no definiteness.
     direct = [Strategy(mumps | {"pc_type": "cholesky"}, patience, True), Strategy(mumps, patience)]
-    if not is_mixed and space.mesh.comm.size == 1 and dimension < 3:
+    is_small = dimension < 3 or (lasting and unknowns <= _PLAIN_IN_3D_UP_TO)
+    if not is_mixed and space.mesh.comm.size == 1 and is_small:
         # A factorization grows faster with the size than a solve does.
         scale = min(3.0, max(1.0, math.sqrt(unknowns / 130_000)))
         plain = (_PLAIN_CHOLESKY, _PLAIN_LU)

@@ -61,7 +61,18 @@ def cell_measures(mesh: Mesh, cells: Indices | None = None) -> tuple[Floats, Flo
     """The volume and the centroid of each of `cells`, or of each local cell."""
     points, weights = _quadrature(mesh, mesh.basix_cell())
     cells = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
-    return _integrate(mesh, cells, points, weights, np.eye(mesh.topology.dim))
+    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return _integrate(mesh, cells, points, weights, np.eye(mesh.topology.dim))
+    sizes, centroids = np.empty(len(cells)), np.empty((len(cells), mesh.geometry.dim))
+    coordinates, nodes = np.ascontiguousarray(node_points(mesh).T), mesh.geometry.dofmaps[0]
+    for first in range(0, len(cells), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        # With the cells along the last axis in memory, NumPy's loops are long.
+        corners = coordinates.take(nodes.take(cells[part], axis=0).T, axis=1)
+        sides = corners[:, 1:] - corners[:, :1]
+        sizes[part] = spanned_volume(sides.T) * weights.sum()
+        centroids[part] = (corners[:, 0] + sides.sum(axis=1) / corners.shape[1]).T
+    return sizes, centroids
 
 
 def facet_areas(mesh: Mesh, cells: Indices, sides: Indices) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jumpset.arrays import Floats
 from jumpset.drawing import Pictures
-from jumpset.fem.output.field_pictures import Raster, rasters
+from jumpset.fem.output.rasters import Raster, rasters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,9 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.materials import Materials
 from jumpset.drawing import Pictures
-from jumpset.fem.output.field_pictures import Raster, field_picture, rasters, space_labels
+from jumpset.fem.output.field_pictures import field_picture, space_labels
 from jumpset.fem.output.force_picture import force_picture
+from jumpset.fem.output.rasters import Raster, rasters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

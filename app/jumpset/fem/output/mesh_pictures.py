@@ -11,7 +11,8 @@ from jumpset.arrays import Floats, Indices
 from jumpset.fem.controls.cell_graph import labels_across
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
-from jumpset.fem.output.field_pictures import field_picture, slicing_point, space_labels
+from jumpset.fem.output.field_pictures import field_picture, space_labels
+from jumpset.fem.output.rasters import slicing_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

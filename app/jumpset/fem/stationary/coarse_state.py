@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
-from scipy import sparse
+import ufl
 
 from jumpset.arrays import Indices
 from jumpset.control.cells import Cells
 from jumpset.errors import InputError, SolveError
-from jumpset.fem.assembly.cleanup import release
-from jumpset.fem.controls.control_mesh import cellwise_projection
+from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.controls.fitted_projection import Fitted, fitted_projection
 from jumpset.fem.controls.projection import Projection
-from jumpset.fem.meshes import geometry
-from jumpset.fem.meshes.coarser import CoarserMesh, coarser_mesh, resolution
+from jumpset.fem.meshes.coarser import coarser_mesh, resolution
 from jumpset.fem.meshes.mesh import Mesh
+from jumpset.fem.points.measure import sites_of
 from jumpset.fem.stationary.description import Stationary
 from jumpset.fem.stationary.reduced_problem import StationaryProblem
 from jumpset.problem import Problem
@@ -27,6 +25,8 @@ from jumpset.settings import SolverSettings
 _WORTH_COARSENING, _FEWEST_UNKNOWNS = 20_000, 2_000
 # Pairing merges somewhat fewer cells than halving a grid does.
 _SLACK = 0.35
+# The equation smooths a source, so its state can do with cells up to this many doublings wider.
+_BEYOND_A_SOURCE = 2
 
 
 class RebuildableProblem(StationaryProblem):
@@ -41,57 +41,64 @@ class RebuildableProblem(StationaryProblem):
     ) -> None:
         super().__init__(model, projection, solver)
         self._describe = describe
+        #: The last coarser problem with its doublings, and the projection for the real cells.
+        self._last: tuple[int, _Cheaper, Fitted] | None = None
 
     def with_coarser_state(self, cells: Cells, parents: Indices) -> Problem | None:
         mesh, dim = self.model.mesh, self.model.mesh.topology.dim
         is_cellwise = self.projection.space.ufl_element().embedded_superdegree == 0
         if self.state_dofs < _WORTH_COARSENING or not is_cellwise:
             return None
-        # The last such problem is no longer needed, and the next level needs its memory.
-        release(mesh.comm)
-        spare = min(
-            max(resolution(mesh), len(self.cells)) / len(cells), self.state_dofs / _FEWEST_UNKNOWNS
+        spares = (
+            max(resolution(mesh), len(self.cells)) / len(cells),
+            self.state_dofs / _FEWEST_UNKNOWNS,
         )
+        matching, most = (math.floor(math.log2(spare) / dim + _SLACK) for spare in spares)
+        is_source = self._control_is_source()
+        doublings = min(most, max(matching, _BEYOND_A_SOURCE) if is_source else matching)
         with self.timing():
-            coarser = coarser_mesh(mesh, math.floor(math.log2(spare) / dim + _SLACK))
-            if coarser is None:
+            # Whoever asks will go on to solve many times.
+            self.equation.split_by_cells()
+            if self._last is None or self._last[0] != doublings:
+                # Building the next one frees its memory.
+                self._last = None
+                self._last = self._built(
+                    doublings, int(is_source and doublings <= _BEYOND_A_SOURCE)
+                )
+            if self._last is None:
                 return None
-            try:
-                model = self._describe(coarser.mesh)
-                if not isinstance(model, Stationary) or model.mesh is not coarser.mesh:
-                    return None
-                return _Cheaper(model, _averaging(self.projection, coarser, cells, parents), self)
-            except (InputError, SolveError):
-                # Its data may fit one mesh only.
+            _, cheaper, fitted = self._last
+            return cheaper.on(fitted.merged(cells, parents))
+
+    def _built(self, doublings: int, degree: int) -> "tuple[int, _Cheaper, Fitted] | None":
+        if (coarser := coarser_mesh(self.model.mesh, doublings)) is None:
+            return None
+        try:
+            model = self._describe(coarser.mesh)
+            if not isinstance(model, Stationary) or model.mesh is not coarser.mesh:
                 return None
+            fitted = fitted_projection(self.projection, coarser, degree)
+            return doublings, _Cheaper(model, fitted, self.solver, self._stopwatch), fitted
+        except (InputError, SolveError):
+            # Its data may fit one mesh only.
+            return None
+
+    def _control_is_source(self) -> bool:
+        """Whether the control is a plain load in the volume, which may then pass its values."""
+        control = self.equation.control
+        return not self.control_in_coefficient and all(
+            degree_in(form := ufl.Form([part]), [control]) == 0
+            or (
+                degree_in(form, [control]) == 1
+                and part.integral_type() == "cell"
+                and not sites_of(part)
+            )
+            for part in (*self.equation.residual.integrals(), *self.objective_form.integrals())
+        )
 
 
 class _Cheaper(StationaryProblem):
-    """Its time counts as that of `fine`."""
-
-    def __init__(self, model: Stationary, projection: Projection, fine: StationaryProblem) -> None:
-        self._fine = fine
-        super().__init__(model, projection, fine.solver)
-
-    def timing(self) -> AbstractContextManager[None]:  # type: ignore[override]
-        return self._fine.timing()
-
-
-def _averaging(
-    fine: Projection, coarser: CoarserMesh, cells: Cells, parents: Indices
-) -> Projection:
-    """Gives each part of the coarser mesh the mean of the function that `fine` would make."""
-    mesh = fine.space.mesh
-    owned = geometry.owned_cells(mesh)
-    volumes, parts = geometry.cell_measures(mesh)[0][:owned], coarser.fine_parts[:owned]
-    summing = sparse.csr_array(
-        (volumes, (parts, fine.space.dofmap.list[:owned, 0])), (coarser.count, fine.matrix.shape[0])
-    )
-    spreading = sparse.csr_array(
-        (np.ones(len(parents)), parents, np.arange(len(parents) + 1)), (len(parents), len(cells))
-    )
-    integrals = mesh.comm.allreduce(summing @ fine.matrix @ spreading)
-    sizes = mesh.comm.allreduce(summing.sum(axis=1))
-    shares = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ integrals
-    shape = fine.space.value_shape
-    return cellwise_projection(coarser.mesh, cells, sparse.csr_array(shares)[coarser.parts], shape)
+    def on(self, projection: Projection) -> Self:
+        """From now on with other control cells."""
+        self.projection, self.cells, self._solved_for = projection, projection.cells, None
+        return self

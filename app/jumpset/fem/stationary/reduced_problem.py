@@ -1,9 +1,7 @@
 """A stationary model as a function of its control vector."""
 
 import math
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
 
@@ -19,6 +17,7 @@ from jumpset.fem.assembly.dependence import check_dependence, check_objective, f
 from jumpset.fem.assembly.forms import assemble_number, compile_form
 from jumpset.fem.assembly.regions import check_regions
 from jumpset.fem.assembly.state_equation import StateEquation
+from jumpset.fem.assembly.stopwatch import Stopwatch
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.controls.projection import Projection
@@ -42,10 +41,16 @@ _LARGEST_CANCELLATION = 1e3
 class StationaryProblem:
     """The reduced objective J(y(w), w). The adjoint p solves F_yᵀ p = J_y."""
 
-    def __init__(self, model: Stationary, projection: Projection, solver: SolverSettings) -> None:
+    def __init__(
+        self,
+        model: Stationary,
+        projection: Projection,
+        solver: SolverSettings,
+        stopwatch: Stopwatch | None = None,
+    ) -> None:
         self.model, self.projection, self.solver = model, projection, solver
         self.cells = projection.cells
-        self.pde_seconds = 0.0
+        self._stopwatch = stopwatch or Stopwatch()
         with self.timing():
             control = dolfinx.fem.Function(projection.space, name="control")
             self.equation = equation = StateEquation(model, control, solver)
@@ -160,13 +165,12 @@ class StationaryProblem:
     def tiling(self, labels: Indices) -> Tiling | None:
         return control_tiling(self.projection, labels)
 
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        started, before = time.perf_counter(), self.pde_seconds
-        try:
-            yield
-        finally:
-            self.pde_seconds = before + time.perf_counter() - started
+    @property
+    def pde_seconds(self) -> float:
+        return self._stopwatch.seconds
+
+    def timing(self) -> AbstractContextManager[None]:
+        return self._stopwatch.running()
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:

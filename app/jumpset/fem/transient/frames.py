@@ -10,7 +10,7 @@ import numpy as np
 
 from jumpset.drawing import Pictures
 from jumpset.fem.output.field_files import field_file, named_fields, storable
-from jumpset.fem.output.field_pictures import Raster, rasters
+from jumpset.fem.output.rasters import Raster, rasters
 from jumpset.fem.transient.scheme import Scheme
 
 if TYPE_CHECKING:

@@ -33,6 +33,7 @@ class ParabolicProblem(SwitchedProblem):
     reduction: Reduction = field(kw_only=True)
     #: The relative accuracy to which the data in `response` were integrated in time.
     accuracy: float = field(kw_only=True)
+    _last_frames: dict[bytes, list[Floats]] = field(init=False, default_factory=dict)
 
     @property
     def system(self) -> ParabolicSystem:
@@ -44,7 +45,7 @@ class ParabolicProblem(SwitchedProblem):
 
     @property
     def pde_seconds(self) -> float:
-        return self.system.seconds
+        return self.system.pde_seconds
 
     def timing(self) -> AbstractContextManager[None]:
         return self.system.timing()
@@ -77,7 +78,7 @@ class ParabolicProblem(SwitchedProblem):
             grid = np.linspace(0, self.horizon, steps + 1)
             means = means - cell_means(padded(model.target_times, self.horizon), grid)
         with system.timing():
-            solve = system.solver(1 / step)
+            solve = system.solver(1 / step, lasting=True)
             sources = map(system.source, step * (np.arange(steps) + 0.5))
             states = list(self._states(means, solve, None if model.target is None else sources))
             later = np.zeros_like(states[0])
@@ -106,9 +107,16 @@ class ParabolicProblem(SwitchedProblem):
                 file.write_function(storable(self.system.function(state)), moment)
 
     def _frames(self, control: Floats) -> list[Floats]:
+        """The fields and the picture both ask for them."""
+        if (key := control.tobytes()) not in self._last_frames:
+            self._last_frames.clear()
+            self._last_frames[key] = self._stepped_frames(control)
+        return self._last_frames[key]
+
+    def _stepped_frames(self, control: Floats) -> list[Floats]:
         steps = _FRAMES * _STEPS_PER_FRAME
         with self.system.timing():
-            solve = self.system.solver(steps / self.horizon)
+            solve = self.system.solver(steps / self.horizon, lasting=True)
             sources = self.reduction.mean_sources(np.linspace(0, self.horizon, steps + 1))
             states = self._states(self._means(control, steps), solve, sources)
             return [state for index, state in enumerate(states) if index % _STEPS_PER_FRAME == 0]

@@ -1,9 +1,8 @@
 """A parabolic model after discretization in space. Vectors are NumPy arrays of owned unknowns."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import dolfinx
@@ -20,6 +19,7 @@ from jumpset.fem.assembly.forms import assemble_into, assemble_number, compile_f
 from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.linear_solver import LinearSolver
+from jumpset.fem.assembly.stopwatch import Stopwatch
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.transient.parabolic import Parabolic
@@ -40,7 +40,7 @@ class ParabolicSystem:
                 f"solver.petsc.{next(iter(settings.newton_options))} is for nonlinear equations, "
                 "and this one is linear. Remove it."
             )
-        self.model, self.settings, self.seconds = model, settings, 0.0
+        self.model, self.settings, self._stopwatch = model, settings, Stopwatch()
         self.team = Team(model.mesh.comm)
         self.space = system_space(model.mesh, model.finite_element)
         self.time = Clock(model.mesh, float(model.horizon))
@@ -91,11 +91,12 @@ class ParabolicSystem:
     def unknowns(self) -> int:
         return self.mass.getSize()[0]
 
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        started, before = time.perf_counter(), self.seconds
-        yield
-        self.seconds = before + time.perf_counter() - started
+    @property
+    def pde_seconds(self) -> float:
+        return self._stopwatch.seconds
+
+    def timing(self) -> AbstractContextManager[None]:
+        return self._stopwatch.running()
 
     def total(self, part: Any) -> Any:
         """The sum over the ranks, equal on all of them to the last bit."""
@@ -142,13 +143,13 @@ class ParabolicSystem:
         self._state.x.array[:] = 0.0
         return value
 
-    def solver(self, shift: float) -> Callable[..., Floats]:
+    def solver(self, shift: float, lasting: bool = False) -> Callable[..., Floats]:
         """`solve(load, transpose=False)` for `shift * mass + operator` and zero boundary values."""
         matrix = self.operator.copy()
         matrix.axpy(shift, self.mass)
         rows = self._fixed + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), matrix.getDiagonal().max()[1] or 1.0)
-        linear = LinearSolver(matrix, self.space, self.settings)
+        linear = LinearSolver(matrix, self.space, self.settings, lasting)
         load, solution = matrix.createVecs()
 
         def solve(vector: Floats, transpose: bool = False) -> Floats:

@@ -1,9 +1,8 @@
 """A time-dependent model as a function of its control vector."""
 
 import math
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from jumpset.drawing import Pictures
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.dependence import check_dependence, finite
 from jumpset.fem.assembly.elements import owned_unknowns
+from jumpset.fem.assembly.stopwatch import Stopwatch
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.geometry import bounding_box, node_points
 from jumpset.fem.output.control_tiling import control_tiling
@@ -46,7 +46,7 @@ class TransientProblem:
         if model.objective is None and model.terminal is None:
             raise InputError("The model has no cost. Give it an `objective` or a `terminal`.")
         self.model, self.layout, self.solver = model, layout, solver
-        self.cells, self.pde_seconds = layout.cells, 0.0
+        self.cells, self._stopwatch = layout.cells, Stopwatch()
         with self.timing():
             self.equation = equation = StageEquation(model, layout.space, solver, enrich)
             state, control = equation.state, equation.control
@@ -151,13 +151,12 @@ class TransientProblem:
             with_control = isinstance(self.layout, InSpace)
             write_frames(folder, self.scheme(control), self.model.field_names, with_control)
 
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        started, before = time.perf_counter(), self.pde_seconds
-        try:
-            yield
-        finally:
-            self.pde_seconds = before + time.perf_counter() - started
+    @property
+    def pde_seconds(self) -> float:
+        return self._stopwatch.seconds
+
+    def timing(self) -> AbstractContextManager[None]:
+        return self._stopwatch.running()
 
     def _derivative(self, control: Floats) -> Floats:
         """By the owned entries of the scheme's `controls`."""

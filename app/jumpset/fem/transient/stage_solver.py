@@ -27,23 +27,6 @@ _PATIENCE = 40
 _MOST_ITERATIONS, _SHORTEST = 100, 1e-4
 
 
-class _Factors(LinearSolver):
-    """Factors that have passed the check of one solve are trusted in those that follow."""
-
-    def renew(self) -> None:
-        self.update()
-        self._worn, self._trusted = True, False
-
-    def apply(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
-        if self._trusted and self._ksp is not None:
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
-            return
-        solution.zeroEntries()
-        self.solve(rhs, solution, transpose)
-        if self._ksp is not None and not self._outdated:
-            self._trusted = (self._ksp.getType(), self._ksp.pc.getType()) == ("preonly", "lu")
-
-
 class StageSolver:
     """Solves equations whose derivative is `jacobian`, or its transpose."""
 
@@ -62,7 +45,7 @@ class StageSolver:
         self._jacobian, self._conditions = jacobian, conditions
         self._fixed = fixed_dofs(conditions)
         self._matrix = dolfinx.fem.petsc.create_matrix(jacobian)
-        self._factors = _Factors(self._matrix, space, settings)
+        self._factors = LinearSolver(self._matrix, space, settings, lasting=True)
         components = Components(space)
         is_plain = len(components) == space.mesh.comm.size == 1
         self._norms = (lambda vector: np.array([vector.norm()])) if is_plain else components.norms
@@ -147,7 +130,7 @@ class StageSolver:
         self._matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self._conditions)
         self._matrix.assemble()
-        self._factors.renew()
+        self._factors.update(keep_factors=False)
         self._wasted, self.is_current = 0, True
 
 

@@ -1,9 +1,12 @@
 """The trust-region step without total variation, which is a knapsack problem."""
 
+import math
+
 import numpy as np
 
 from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
+from jumpset.integer.steps.compiling import kernel
 from jumpset.integer.steps.subproblem import Step
 
 _SLACK = 1 + 1e-9
@@ -23,22 +26,15 @@ class Knapsack:
     def _collect_offers(self, radius: float) -> None:
         cells, values = self._cells, self._values
         slopes, rows = self._cost.reshape(len(cells), -1), self._current.reshape(len(cells), -1)
-        rates, distances = np.zeros(len(cells)), np.zeros(len(cells))
+        points = values.reshape(len(values), -1).astype(float)
         self._targets = np.zeros(len(cells), dtype=np.int64)
-        for index, value in enumerate(values.reshape(len(values), -1)):
-            moves = value - rows
-            distance = np.sqrt(np.einsum("ij,ij->i", moves, moves))
-            rate = -np.einsum("ij,ij->i", slopes, moves) / np.where(distance > 0, distance, 1.0)
-            better = rate > rates * np.where(distance < distances, 1 / _SLACK, _SLACK)
-            better &= distance * cells.volumes <= radius * _SLACK
-            np.copyto(rates, rate, where=better)
-            np.copyto(distances, distance, where=better)
-            np.copyto(self._targets, index, where=better)
+        rates, distances = np.zeros((2, len(cells)))
+        _best_changes(slopes, rows, points, cells.volumes, radius, self._targets, rates, distances)
         offers = np.flatnonzero(rates > 0)
-        densities = (rates / rates.max(initial=np.finfo(float).tiny) / cells.volumes)[offers]
+        densities = rates[offers] / rates.max(initial=np.finfo(float).tiny) / cells.volumes[offers]
         self._order = offers[_descending(densities)]
-        self._lengths = (distances * cells.volumes)[self._order]
-        self._gains = (distances * rates)[self._order]
+        self._lengths = distances[self._order] * cells.volumes[self._order]
+        self._gains = distances[self._order] * rates[self._order]
 
     def step(self, radius: float, time_limit: float | None = None) -> Step:
         """Fill the radius with the best offers first, passing over those that do not fit.
@@ -86,6 +82,35 @@ class Knapsack:
             np.cumsum(np.r_[0, part[fitting]]) for part in (self._lengths, self._gains)
         )
         return float(np.interp(radius, lengths, gains))
+
+
+@kernel
+def _best_changes(
+    slopes: Floats,
+    rows: Floats,
+    values: Floats,
+    volumes: Floats,
+    radius: float,
+    targets: Indices,
+    rates: Floats,
+    distances: Floats,
+) -> None:
+    """Fill in each cell's best value within `radius`, its distance, and its gain a distance."""
+    for cell in range(len(rows)):
+        for index in range(len(values)):
+            square = gain = 0.0
+            for part in range(rows.shape[1]):
+                move = values[index, part] - rows[cell, part]
+                square, gain = square + move * move, gain - slopes[cell, part] * move
+            if gain <= 0:
+                continue
+            distance = math.sqrt(square)
+            margin = 1 / _SLACK if distance < distances[cell] else _SLACK
+            if (
+                gain / distance > rates[cell] * margin
+                and distance * volumes[cell] <= radius * _SLACK
+            ):
+                targets[cell], rates[cell], distances[cell] = index, gain / distance, distance
 
 
 def _descending(positive: Floats) -> Indices:

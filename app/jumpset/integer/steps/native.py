@@ -41,13 +41,13 @@ def length_budget(radius: float, unit: float | None) -> float:
 
 
 class NativeSolver:
-    def __init__(self, problem: Labelling, deadline: float) -> None:
+    def __init__(self, problem: Labelling, deadline: float, effort: float = 1.0) -> None:
         self.problem = problem
         flips = independent_flips(problem)
         flips = linked_flips(problem, flips, worthwhile(flips, deadline))
         self.flips, self._unit = in_whole_units(flips)
         self._lagrangian = Lagrangian(self.flips)
-        self._search = Search(self.flips, problem.centers)
+        self._search = Search(self.flips, problem.centers, effort)
 
     def answer(self, attempt: Attempt) -> Answer:
         return attempt.answer(self.flips.labels(self.problem.current, attempt.chosen))

@@ -42,10 +42,13 @@ _FROM_BEST, _FROM_NOTHING, _BROAD = 0.3, 0.1, 0.3
 
 
 class Search:
-    """The sets found for one budget are where the search begins for the next."""
+    """The sets found for one budget are where the search begins for the next.
 
-    def __init__(self, flips: Flips, centers: Floats) -> None:
-        self.flips = flips
+    `effort` is the share of the usual number of trials.
+    """
+
+    def __init__(self, flips: Flips, centers: Floats, effort: float = 1.0) -> None:
+        self.flips, self._effort = flips, effort
         self._positions = centers[flips.cell]
         self.set_tolls(np.zeros(flips.room.shape[1]))
         self._shortest_sets = np.sort(flips.lengths).cumsum()
@@ -72,7 +75,7 @@ class Search:
         trials = _EFFORT / math.sqrt(1 + budget / self.flips.lengths.mean())
         per_flip = _TRIALS_PER_BUDGETED_FLIP if self.flips.room.size else _TRIALS_PER_FLIP
         trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, per_flip * len(self.flips)))
-        trials /= self._crowding
+        trials = max(trials * self._effort, min(trials, _FEWEST_TRIALS)) / self._crowding
         for _ in range(_ROUNDS):
             if archive.changes[BEST] <= goal or time.monotonic() > deadline:
                 break

@@ -72,7 +72,7 @@ class Subproblem:
     """The steps from one control, which share their work. Ask for the largest radius first.
 
     Only the cells in `free`, indices or a mask, may change. Patches then share `current` instead
-    of keeping a copy each, so it must stay as it is.
+    of keeping a copy each, so it must stay as it is. `effort` scales the search without a budget.
     """
 
     def __init__(
@@ -85,10 +85,11 @@ class Subproblem:
         solver: str = "auto",
         free: Any = None,
         budget: Budget | None = None,
+        effort: float = 1.0,
     ) -> None:
         if not isinstance(cells, Cells):
             raise InputError("cells must be a jumpset.Cells, such as Cells.grid((8, 8)).")
-        self._solver = solver_among(SOLVERS, solver)
+        self._solver, self._effort = solver_among(SOLVERS, solver), effort
         exact.require(self._solver)
         cost = finite_array("cost", cost, (len(cells),))
         values = _ascending(values, len(cells))
@@ -144,7 +145,7 @@ class Subproblem:
             self._line = self._line or LineSolver(self._problem)
             if (answer := self._line.solve(radius, deadline)) is not None:
                 return answer
-        self._native = self._native or NativeSolver(self._problem, deadline)
+        self._native = self._native or NativeSolver(self._problem, deadline, self._effort)
         attempt = self._native.attempt(radius, deadline)
         if self._line is not None and not attempt.optimal:
             answer = self._line.prove(self._native.answer(attempt), attempt.price, radius, deadline)

@@ -154,6 +154,7 @@ def _repaired(
 
 def _level_strategy(strategy: Strategy, first: bool, last: bool) -> Strategy:
     """The finer a level, the more its solves may cost, so it spends few of them."""
+    strategy = replace(strategy, finder=strategy.brisk_finder or strategy.finder)
     if not last:
         strategy = replace(strategy, certifier=None, thorough=first)
     if first or math.isinf(strategy.growth):

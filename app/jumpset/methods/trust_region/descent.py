@@ -63,6 +63,8 @@ class Strategy:
     first_share: float = 1.0
     #: Whether to try the larger radii once more before stopping.
     thorough: bool = True
+    #: Stands in for `finder` in a run on several levels, where the next mends what a step misses.
+    brisk_finder: StepFinder | None = None
     #: Takes over where `finder` ends without a proof.
     certifier: StepFinder | None = None
     lipschitz: float | None = None
@@ -162,7 +164,9 @@ def _radius_range(cells: Cells, strategy: Strategy, share: float) -> tuple[float
 
 def _reach(cells: Cells, control: Floats, values: Floats) -> float:
     """The least radius that lets any one cell move to any neighbouring value."""
-    if values.ndim == 1:
+    if len(values) == 2:
+        widest = distances_between(values.reshape(2, -1)).max()
+    elif values.ndim == 1:
         ascending = np.sort(values)
         gaps = np.r_[0, np.diff(ascending), 0]
         widest = np.maximum(gaps[:-1], gaps[1:])[np.searchsorted(ascending, control)]

@@ -27,6 +27,7 @@ from jumpset.settings import AnyCase, NoneByName
 
 # Steps much longer than the last accepted one cost the most to find, and are seldom accepted.
 _GROWTH = 8.0
+_BRISK_EFFORT = 0.2
 
 
 class SlipSettings(LevelSettings):
@@ -38,9 +39,10 @@ class SlipSettings(LevelSettings):
 
 def slip_strategy(control: DesignSettings, settings: SlipSettings) -> Strategy:
     values, budget = control.allowed, control.budget
-    kind = Subproblem if values.ndim == 1 else MaterialSubproblem
 
-    def finder(solver: str) -> StepFinder:
+    def finder(solver: str, effort: float = 1.0) -> StepFinder:
+        kind = partial(Subproblem, effort=effort) if values.ndim == 1 else MaterialSubproblem
+
         def subproblem(
             cells: Cells, cost: Floats, current: Floats, patch: Patch | None
         ) -> StepSource:
@@ -55,6 +57,7 @@ def slip_strategy(control: DesignSettings, settings: SlipSettings) -> Strategy:
         finder(solver),
         control.tv_weight,
         budget=budget,
+        brisk_finder=None if solver == exact else finder(solver, _BRISK_EFFORT),
         growth=math.inf if settings.reset_radius else _GROWTH,
         certifier=finder(exact) if settings.certify else None,
         step_time_limit=settings.subproblem_time_limit,

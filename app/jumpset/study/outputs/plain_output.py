@@ -9,6 +9,7 @@ import numpy as np
 from jumpset.arrays import Floats
 from jumpset.control.cells import Cells
 from jumpset.control.materials import Materials
+from jumpset.study.outputs.mesh_files import write_vtu
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,9 +49,5 @@ def control_picture(cells: Cells, control: Floats) -> Callable[["Figure"], None]
 
 def write_control_field(path: Path, cells: Cells, control: Floats) -> None:
     """The cells' centres as points that carry the control."""
-    import meshio
-
-    points = np.zeros((len(cells), 3))
-    points[:, : cells.centers.shape[1]] = cells.centers[:, :3]
-    vertices = [("vertex", np.arange(len(cells))[:, None])]
-    meshio.Mesh(points, vertices, {"control": control, "volume": cells.volumes}).write(path)
+    data = {"control": control, "volume": cells.volumes}
+    write_vtu(path, 0, cells.centers, np.arange(len(cells))[:, None], data)

@@ -8,18 +8,12 @@ from jumpset.arrays import Floats, Indices
 from jumpset.control.tiling import Tiling, box_around
 from jumpset.control.values import nearest_value
 from jumpset.problem import LiesOnMesh, Problem
+from jumpset.study.outputs.mesh_files import write_stl, write_vtu
 
 MESH_FILE = "regions.vtu"
 SURFACE_FILES = "region-[0-9]*.stl"
 _FACES_AT_ONCE = 500_000
 
-#: By dimension and number of corners: meshio's name, and VTK's order of the corners.
-_KINDS = {
-    (2, 3): ("triangle", [0, 1, 2]),
-    (2, 4): ("quad", [0, 1, 3, 2]),
-    (3, 4): ("tetra", [0, 1, 2, 3]),
-    (3, 8): ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
 #: The faces of a tile of positive volume, counterclockwise from outside.
 _FACES = {
     4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]],
@@ -42,24 +36,19 @@ def value_tiling(problem: Problem, control: Floats, values: Floats) -> Tiling | 
 
 def write_regions(folder: Path, tiling: Tiling, values: Floats) -> None:
     """Region k, from 1, is that of the k-th value. Region 0 has no control."""
-    import meshio
-
     if tiling.dim < 2:
         return
-    kind, order = _KINDS[tiling.dim, tiling.corners.shape[1]]
     is_used = np.bincount(tiling.corners.ravel(), minlength=len(tiling.points)) > 0
-    points = np.pad(tiling.points[is_used], ((0, 0), (0, 3 - tiling.points.shape[1])))
-    corners = (np.cumsum(is_used) - 1)[tiling.corners]
+    points, corners = tiling.points[is_used], (np.cumsum(is_used) - 1)[tiling.corners]
     arrays = {
-        "region": [tiling.labels.astype(np.int32) + 1],
-        "value": [np.concatenate([values, 0 * values[:1]])[tiling.labels]],
+        "region": tiling.labels.astype(np.int32) + 1,
+        "value": np.concatenate([values, 0 * values[:1]])[tiling.labels],
     }
-    meshio.Mesh(points, [(kind, corners[:, order])], cell_data=arrays).write(folder / MESH_FILE)
+    write_vtu(folder / MESH_FILE, tiling.dim, points, corners, arrays)
     if tiling.dim == 3:
         triangles, labels = surfaces(corners, tiling.labels)
         for label in np.unique(labels[labels >= 0]).tolist():
-            surface = meshio.Mesh(points, [("triangle", triangles[labels == label])])
-            surface.write(folder / f"region-{label + 1}.stl", binary=True)
+            write_stl(folder / f"region-{label + 1}.stl", points, triangles[labels == label])
 
 
 def surfaces(corners: Indices, labels: Indices) -> tuple[Indices, Indices]:

@@ -69,12 +69,18 @@ def write_report(folder: Path, name: str, summary: dict[str, Any], pictures: Pic
 def png(draw: Callable[["Figure"], None]) -> bytes:
     """What `draw` puts into an empty figure."""
     from matplotlib import rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     image = io.BytesIO()
     with rc_context({"axes.formatter.useoffset": False, "text.usetex": False}):
-        figure = Figure(figsize=(5.4, 4.2), layout="constrained")
+        figure = Figure(figsize=(5.4, 4.2), dpi=100, layout="constrained")
+        FigureCanvasAgg(figure)
         draw(figure)
+        # Left to `savefig`, the layout would cost a second drawing.
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
     return image.getvalue()
 
