@@ -7,6 +7,7 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from jumpset.arrays import Floats
@@ -31,9 +32,30 @@ def compile_form(form: ufl.Form, mesh: Mesh) -> dolfinx.fem.Form:
     return points.moved_to_points(attached, _compile(attached, mesh), sites)
 
 
+def compile_expression(
+    expression: ufl.core.expr.Expr, points: Floats, comm: MPI.Comm
+) -> dolfinx.fem.Expression:
+    """Compile `expression` for these reference points."""
+    return compiled(
+        comm, lambda jit: dolfinx.fem.Expression(expression, points, comm, jit_options=jit)
+    )
+
+
+def assemble_matrix(form: ufl.Form, mesh: Mesh, **options: Any) -> PETSc.Mat:
+    """Compile a bilinear `form` and assemble it once, with the `options` of DOLFINx."""
+    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form, mesh), **options)
+    matrix.assemble()
+    return matrix
+
+
 def assemble_number(form: dolfinx.fem.Form, what: str) -> float:
     """The integral, equal on all ranks to the last bit."""
-    total = sum(form.mesh.comm.allgather(dolfinx.fem.assemble_scalar(form)))
+    return finite_sum(form.mesh.comm, dolfinx.fem.assemble_scalar(form), what)
+
+
+def finite_sum(comm: MPI.Comm, part: float, what: str) -> float:
+    """The sum of each rank's `part`, or a `SolveError` on all ranks."""
+    total = sum(comm.allgather(part))
     if not math.isfinite(total):
         raise SolveError(f"The {what} is {total}. Look for a division by zero, a root or a log.")
     return float(total)

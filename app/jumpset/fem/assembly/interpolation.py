@@ -11,7 +11,7 @@ import ufl
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, user_code
 from jumpset.fem.assembly.elements import is_nodal
-from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.points.measure import check_values
 
 
@@ -47,9 +47,7 @@ def _fill(function: dolfinx.fem.Function, value: Any) -> None:
         if value.ufl_shape != space.value_shape:
             raise InputError(f"Got a value of shape {value.ufl_shape} for {space.value_shape}.")
         points, comm = space.element.interpolation_points, space.mesh.comm
-        function.interpolate(
-            compiled(comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit))
-        )
+        function.interpolate(compile_expression(value, points, comm))
     elif callable(value):
         function.interpolate(lambda points: _rows(value, points, size))
     elif any(isinstance(part, ufl.core.expr.Expr) for part in np.ravel(np.array(value, object))):

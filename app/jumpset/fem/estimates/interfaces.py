@@ -11,7 +11,7 @@ from ufl import classes as node
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from jumpset.arrays import Floats, Indices
-from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import Mask
@@ -60,10 +60,7 @@ class Samples:
         self._corners = len(basix.geometry(self._cell))
         self._least = [item.least_change for item in sets]
         vector = ufl.as_vector([item.expression for item in sets])
-        expression = compiled(
-            mesh.comm,
-            lambda jit: dolfinx.fem.Expression(vector, self._points, mesh.comm, jit_options=jit),
-        )
+        expression = compile_expression(vector, self._points, mesh.comm)
         cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
         values = expression.eval(mesh, cells).reshape(len(cells), len(self._points), len(sets))
         self._values = np.moveaxis(np.where(np.isfinite(values), values, np.nan), -1, 0)

@@ -1,6 +1,5 @@
 """The Newton step of multibang control for a linear PDE, as one sparse system."""
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -9,7 +8,7 @@ from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats
 from jumpset.control.multibang.blocks import block_diagonal
-from jumpset.fem.assembly.forms import compile_form
+from jumpset.fem.assembly.forms import assemble_matrix
 from jumpset.fem.assembly.linear_solver import LinearSolver
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.controls.projection import sum_over_ranks
@@ -138,10 +137,7 @@ def _load_matrix(lagrangian: Lagrangian) -> csr_array:
 def _assemble(form: ufl.Form, lagrangian: Lagrangian) -> PETSc.Mat:
     """The matrix, with zeros in the rows and columns of the Dirichlet unknowns."""
     equation = lagrangian.equation
-    compiled = compile_form(expand_derivatives(form), equation.mesh)
-    matrix = dolfinx.fem.petsc.assemble_matrix(compiled, bcs=equation.bcs, diag=0.0)
-    matrix.assemble()
-    return matrix
+    return assemble_matrix(expand_derivatives(form), equation.mesh, bcs=equation.bcs, diag=0.0)
 
 
 def _owned_rows(matrix: PETSc.Mat) -> csr_array:

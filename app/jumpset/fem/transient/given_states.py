@@ -11,7 +11,7 @@ from jumpset.arrays import Floats
 from jumpset.errors import InputError, suggestion
 from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions
 from jumpset.fem.assembly.elements import Space, collapsed, fields
-from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.mesh import Mesh
@@ -56,10 +56,7 @@ class BoundaryValues:
         if isinstance(value, ufl.core.expr.Expr) and degree_in(value, self._clock.symbols) > 0:
             space = data.function_space
             points, comm = space.element.interpolation_points, space.mesh.comm
-            expression = compiled(
-                comm, lambda jit: dolfinx.fem.Expression(value, points, comm, jit_options=jit)
-            )
-            self._moving.append((data, expression))
+            self._moving.append((data, compile_expression(value, points, comm)))
 
 
 def initial_state(space: Space, given: Any, names: Sequence[str]) -> Floats:

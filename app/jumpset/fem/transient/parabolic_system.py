@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -15,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.dirichlet import dirichlet_conditions, fixed_dofs
-from jumpset.fem.assembly.forms import assemble_into, assemble_number, compile_form
+from jumpset.fem.assembly.forms import assemble_into, assemble_matrix, assemble_number, compile_form
 from jumpset.fem.assembly.index_range import system_space
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.linear_solver import LinearSolver
@@ -180,10 +179,7 @@ class ParabolicSystem:
         return form
 
     def _matrix(self, form: ufl.Form, state: dolfinx.fem.Function) -> PETSc.Mat:
-        bilinear = expand_derivatives(ufl.derivative(form, state))
-        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(bilinear, self.model.mesh))
-        matrix.assemble()
-        return matrix
+        return assemble_matrix(expand_derivatives(ufl.derivative(form, state)), self.model.mesh)
 
     def _varying(self, form: ufl.Form) -> Callable[[float], Floats]:
         """The vector of `form` at a zero state, as a function of time."""

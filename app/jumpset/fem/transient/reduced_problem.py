@@ -15,6 +15,7 @@ from jumpset.drawing import Pictures
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.assembly.dependence import check_dependence, finite
 from jumpset.fem.assembly.elements import owned_unknowns
+from jumpset.fem.assembly.forms import finite_sum
 from jumpset.fem.assembly.stopwatch import Stopwatch
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.geometry import bounding_box, node_points
@@ -103,12 +104,7 @@ class TransientProblem:
         for index, step in steps:
             for stage in range(2):
                 own += scheme.enter(index, stage, step) * self.running.own_part()
-        total = float(sum(self.model.mesh.comm.allgather(own + self.terminal.own_part())))
-        if not math.isfinite(total):
-            raise SolveError(
-                f"The objective is {total}. Look for a division by zero, a root or a log."
-            )
-        return total
+        return finite_sum(self.model.mesh.comm, own + self.terminal.own_part(), "objective")
 
     def adjoint(self, scheme: Scheme, last: Step) -> Adjoint:
         """At the horizon."""

@@ -8,7 +8,7 @@ from ufl import classes as node
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from jumpset.arrays import Floats
-from jumpset.fem.assembly.form_cache import compiled
+from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.points.measure import PointValues, Sites, sites_of
 from jumpset.fem.transient.series import Clock, Follower
@@ -62,9 +62,7 @@ def at_quadrature_points(terms: list[node.Expr], part: ufl.Integral, mesh: Mesh)
             dolfinx.fem.IntegralType.exterior_facet, topology, outside
         )
         entities = pairs.reshape(-1, 2)
-    expression = compiled(
-        mesh.comm, lambda jit: dolfinx.fem.Expression(vector, points, mesh.comm, jit_options=jit)
-    )
+    expression = compile_expression(vector, points, mesh.comm)
     rows = distinct(np.reshape(expression.eval(mesh, entities), (-1, len(terms))))
     return distinct(np.vstack(Team(mesh.comm).gather(rows)))
 

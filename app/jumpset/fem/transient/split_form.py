@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 import dolfinx
-import dolfinx.fem.petsc
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats
 from jumpset.fem.assembly.elements import Space
-from jumpset.fem.assembly.forms import assemble_into, compile_form
+from jumpset.fem.assembly.forms import assemble_into, assemble_matrix, compile_form
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.transient.series import StageClock
 
@@ -48,7 +47,9 @@ class SplitForm:
                 (staged if degree_in(term, self._changing) > 0 else steady).extend(term.integrals())
             rests += term.integrals()
         self._rest = ufl.Form(rests)
-        self._matrices = {by: self._matrix(slope) for by, slope in self._slopes.items()}
+        self._matrices = {
+            by: assemble_matrix(slope, self._mesh) for by, slope in self._slopes.items()
+        }
         # The functions keep the memory behind their PETSc vectors alive.
         self._base, self._whole, self._tested = (dolfinx.fem.Function(space) for _ in range(3))
         self._steady = self._assembled(self._compiled(ufl.Form(steady)), self._base).copy()
@@ -112,11 +113,6 @@ class SplitForm:
         for variable in variables:
             if (matrix := self._matrices.get(variable)) is not None:
                 matrix.multAdd(variable.x.petsc_vec, vector, vector)
-
-    def _matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form, self._mesh))
-        matrix.assemble()
-        return matrix
 
     def _compiled(self, form: ufl.Form) -> dolfinx.fem.Form | None:
         return None if form.empty() else compile_form(form, self._mesh)
