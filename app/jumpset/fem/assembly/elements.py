@@ -62,6 +62,14 @@ def collapsed(field: Space) -> tuple[Space, Indices]:
     return space, places
 
 
+def field_alone(whole: dolfinx.fem.Function, field: Space) -> dolfinx.fem.Function:
+    """A copy of one of the `fields` of `whole`, in a space of its own."""
+    space, places = collapsed(field)
+    function = dolfinx.fem.Function(space)
+    function.x.array[:] = whole.x.array[places]
+    return function
+
+
 def owned_unknowns(space: Space) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 

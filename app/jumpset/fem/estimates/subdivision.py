@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jumpset.arrays import Floats, Indices
-from jumpset.fem.assembly.elements import collapsed, fields
+from jumpset.fem.assembly.elements import field_alone, fields
 from jumpset.fem.controls.projection import Projection
 from jumpset.fem.estimates.elements import field_functions
 from jumpset.fem.estimates.model_terms import Function, ModelTerms
@@ -101,9 +101,7 @@ def _interpolate(source: Function, target: Function, cells_at: Callable[[Floats]
         return field.eval(points.reshape(-1, 3), sources, maxit=100).reshape(len(sources), -1).T
 
     for old, new in zip(fields(source.function_space), field_functions(target), strict=True):
-        space, places = collapsed(old)
-        field = dolfinx.fem.Function(space)
-        field.x.array[:] = source.x.array[places]
+        field = field_alone(source, old)
         if len(cells):
             new.interpolate(lambda columns, field=field: values(field, columns), cells)
     target.x.scatter_forward()

@@ -6,7 +6,7 @@ from pathlib import Path
 import dolfinx
 
 from jumpset.errors import InputError
-from jumpset.fem.assembly.elements import Element, collapsed, fields, is_nodal
+from jumpset.fem.assembly.elements import Element, field_alone, fields, is_nodal
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.meshes.mesh import function_space
 
@@ -25,9 +25,8 @@ def named_fields(state: dolfinx.fem.Function, names: Sequence[str]) -> list[dolf
     """Each field of `state` as a Lagrange function of its own, which may be discontinuous."""
     result = []
     for field, name in zip(fields(state.function_space), names, strict=True):
-        space, places = collapsed(field)
-        function = dolfinx.fem.Function(space, name=name)
-        function.x.array[:] = state.x.array[places]
+        function = field_alone(state, field)
+        function.name, space = name, function.function_space
         if not _is_lagrange(element := space.ufl_element()):
             degree = element.embedded_superdegree
             plain = function_space(space.mesh, "DG", degree, space.value_shape)

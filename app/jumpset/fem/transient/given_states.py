@@ -10,7 +10,7 @@ import ufl
 from jumpset.arrays import Floats
 from jumpset.errors import InputError, suggestion
 from jumpset.fem.assembly.dirichlet import Dirichlet, dirichlet_conditions
-from jumpset.fem.assembly.elements import Space, collapsed, fields
+from jumpset.fem.assembly.elements import Space, collapsed, field_alone, fields
 from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.assembly.interpolation import interpolate
 from jumpset.fem.assembly.structure import degree_in
@@ -74,7 +74,7 @@ def initial_state(space: Space, given: Any, names: Sequence[str]) -> Floats:
     elif isinstance(given, dolfinx.fem.Function) and len(fields(given.function_space)) == len(
         parts
     ):
-        values = [_alone(given, field) for field in fields(given.function_space)]
+        values = [field_alone(given, field) for field in fields(given.function_space)]
     elif isinstance(given, list | tuple) and len(given) == len(parts):
         values = list(given)
     else:
@@ -87,10 +87,3 @@ def initial_state(space: Space, given: Any, names: Sequence[str]) -> Floats:
         interpolate(function := dolfinx.fem.Function(own), value, "The model's `initial`")
         state.x.array[places] = function.x.array
     return state.x.array.copy()
-
-
-def _alone(whole: dolfinx.fem.Function, field: Space) -> dolfinx.fem.Function:
-    space, places = collapsed(field)
-    function = dolfinx.fem.Function(space)
-    function.x.array[:] = whole.x.array[places]
-    return function
