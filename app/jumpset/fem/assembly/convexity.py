@@ -8,11 +8,11 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl import classes as node
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.renumbering import renumber_indices
 
 from jumpset.fem.assembly.forms import assemble_number, compile_form
-from jumpset.fem.assembly.structure import degree_in, is_cellwise_polynomial
+from jumpset.fem.assembly.structure import degree_in, is_cellwise_polynomial, second_variation
 from jumpset.fem.meshes.mesh import Mesh
 
 type Variables = Sequence[dolfinx.fem.Function]
@@ -143,15 +143,10 @@ def _has_exact_hessian(part: ufl.Integral, variables: Variables, mesh: Mesh) -> 
     elements = ufl.algorithms.extract_elements(part.integrand())
     if any(element.polyset_type != basix.PolysetType.standard for element in elements):
         return False
-    form = ufl.Form([part])
-    steps = [ufl.Coefficient(variable.function_space) for variable in variables]
-    for _ in range(2):
-        slopes = (ufl.derivative(form, *pair) for pair in zip(variables, steps, strict=True))
-        form = expand_derivatives(sum(slopes))
     return all(
         is_cellwise_polynomial(term.integrand())
         and estimate_total_polynomial_degree(term) <= part.metadata().get("quadrature_degree", -1)
-        for term in form.integrals()
+        for term in second_variation(ufl.Form([part]), variables).integrals()
     )
 
 

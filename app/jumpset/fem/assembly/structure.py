@@ -43,6 +43,16 @@ def is_cellwise_polynomial(expression: node.Expr) -> bool:
     return _degree(expression, varying) < math.inf
 
 
+def second_variation(form: ufl.Form, variables: Collection[node.Coefficient]) -> ufl.Form:
+    """The second derivative of a functional along one arbitrary step in all `variables`."""
+    steps = [ufl.Coefficient(variable.ufl_function_space()) for variable in variables]
+    for _ in range(2):
+        slopes = (ufl.derivative(form, *pair) for pair in zip(variables, steps, strict=True))
+        if (form := expand_derivatives(sum(slopes))).empty():
+            break
+    return form
+
+
 def with_fixed_quadrature(form: ufl.Form, highest: int) -> ufl.Form:
     """Give each integral a quadrature degree that its derivatives inherit.
 

@@ -7,7 +7,6 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from jumpset.arrays import Floats
 from jumpset.fem.assembly.convexity import is_convex
@@ -15,7 +14,7 @@ from jumpset.fem.assembly.dependence import check_objective
 from jumpset.fem.assembly.elements import owned_unknowns
 from jumpset.fem.assembly.forms import compile_form
 from jumpset.fem.assembly.regions import check_regions
-from jumpset.fem.assembly.structure import degree_in
+from jumpset.fem.assembly.structure import degree_in, second_variation
 from jumpset.fem.transient.split_form import SplitForm
 from jumpset.fem.transient.stage_equation import StageEquation
 
@@ -56,13 +55,8 @@ class Cost:
         """The proof at one time holds at all if the second derivative does not change."""
         if self.form.empty():
             return True
-        form, steps = self.form, [ufl.Coefficient(v.function_space) for v in self._variables]
-        for _ in range(2):
-            pairs = zip(self._variables, steps, strict=True)
-            form = expand_derivatives(sum(ufl.derivative(form, *pair) for pair in pairs))
-            if form.empty():
-                break
-        is_steady = degree_in(form, self._equation.clock.symbols) == 0
+        curvature = second_variation(self.form, self._variables)
+        is_steady = degree_in(curvature, self._equation.clock.symbols) == 0
         return is_steady and is_convex(self.form, self._variables, self._equation.mesh)
 
     @cached_property
