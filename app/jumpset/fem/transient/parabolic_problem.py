@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from jumpset.arrays import Floats
-from jumpset.control.switching.schedule import cell_means, padded
+from jumpset.control.switching.schedule import cell_means
 from jumpset.control.switching.switched_problem import SwitchedProblem, Verification
 from jumpset.drawing import Pictures
 from jumpset.errors import InputError
@@ -58,14 +58,17 @@ class ParabolicProblem(SwitchedProblem):
             response = self.reduction.response(accuracy)
         return replace(self, response=response, accuracy=accuracy)
 
-    def verify_closely(self, control: Floats, size: float) -> float | None:
-        model, switches = self.system.model, self.by_switch(control)
-        target = padded(model.target_times or [[]] * len(switches), self.horizon)
+    def event_times(self, switches: Floats) -> Floats:
+        """The edges in time between which no switch, no switch of the target and no data jump."""
         changes = self.grid[1:-1][np.diff(switches).any(axis=0)]
-        edges = np.union1d(self.reduction.marks.edges, np.append(changes, target))
+        return np.union1d(self.reduction.marks.edges, np.append(changes, self.reduction.target))
+
+    def verify_closely(self, control: Floats, size: float) -> float | None:
+        switches = self.by_switch(control)
+        edges = self.event_times(switches)
         cells = self.grid.searchsorted(edges[:-1], side="right") - 1
         with self.system.timing():
-            levels = switches[:, cells] - cell_means(target, edges)
+            levels = switches[:, cells] - cell_means(self.reduction.target, edges)
             return close_check(self.system, edges, levels, size)
 
     def verify(self, control: Floats, steps: int | None = None) -> Verification:
@@ -76,7 +79,7 @@ class ParabolicProblem(SwitchedProblem):
         if model.target_times is not None:
             # The equation is linear, so the misfit solves it without data.
             grid = np.linspace(0, self.horizon, steps + 1)
-            means = means - cell_means(padded(model.target_times, self.horizon), grid)
+            means = means - cell_means(self.reduction.target, grid)
         with system.timing():
             solve = system.solver(1 / step, lasting=True)
             sources = map(system.source, step * (np.arange(steps) + 0.5))

@@ -37,9 +37,10 @@ class Reduction:
         spectrum = np.linalg.eigvalsh(weight)
         if spectrum[0] < -1e-9 * spectrum[-1]:
             raise InputError("The model's `norm` must not be negative for any error.")
-        target = padded(model.target_times or [[]] * len(model.switches), horizon)
+        #: The switching times of the target, with a row for each switch.
+        self.target = padded(model.target_times or [[]] * len(model.switches), horizon)
         self._bare = ModalResponse(
-            horizon, rates, inputs, self._modes.T @ weight @ self._modes, target
+            horizon, rates, inputs, self._modes.T @ weight @ self._modes, self.target
         )
         #: How many pieces in time the changes at single points in space may cost.
         self._affordable = int(np.clip(500_000 // system.unknowns, 128, 2048))

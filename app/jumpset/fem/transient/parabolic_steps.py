@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from jumpset.arrays import Floats
-from jumpset.control.switching.schedule import cell_means, padded
+from jumpset.control.switching.schedule import cell_means
 from jumpset.fem.transient.description import Transient
 from jumpset.fem.transient.layouts import InTime
 from jumpset.fem.transient.parabolic import Parabolic
@@ -22,9 +22,7 @@ _SAME_TIME = 1e-9
 def stepped(problem: ParabolicProblem, control: Floats) -> tuple[TransientProblem, Floats]:
     """The tracking term, on steps that end at every switching and every jump of the data."""
     model, switches, horizon = problem.system.model, problem.by_switch(control), problem.horizon
-    target = padded(model.target_times or [[]] * len(switches), horizon)
-    changes = problem.grid[1:-1][np.diff(switches).any(axis=0)]
-    edges = np.union1d(problem.reduction.marks.edges, np.append(changes, target))
+    edges = problem.event_times(switches)
     edges = np.append(edges[:-1][np.diff(edges) > _SAME_TIME * horizon], horizon)
     edges[0] = 0.0
     fewest = min(_STEPS_PER_SPAN, max(1, _MANY_STEPS // len(edges)))
@@ -33,7 +31,7 @@ def stepped(problem: ParabolicProblem, control: Floats) -> tuple[TransientProble
     cells = problem.grid.searchsorted((grid[:-1] + grid[1:]) / 2) - 1
     layout = InTime(model.mesh, grid, (len(switches),))
     general = TransientProblem(as_transient(model, grid), layout, problem.system.settings)
-    return general, (switches[:, cells] - cell_means(target, grid)).T
+    return general, (switches[:, cells] - cell_means(problem.reduction.target, grid)).T
 
 
 def as_transient(model: Parabolic, grid: Floats) -> Transient:
