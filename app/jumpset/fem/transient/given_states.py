@@ -51,6 +51,8 @@ class BoundaryValues:
             if not callable(value) or isinstance(value, ufl.core.expr.Expr):
                 raise
             raise InputError(f"{error} {IN_TIME}") from error.__cause__
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = value.tolist()
         if isinstance(value, list | tuple):
             value = ufl.as_tensor(value)
         if isinstance(value, ufl.core.expr.Expr) and degree_in(value, self._clock.symbols) > 0:
