@@ -14,7 +14,8 @@ from jumpset.control.cells import Cells
 from jumpset.control.values import nearest_value
 from jumpset.errors import SolveError
 from jumpset.methods.auto.mixing import Mixing
-from jumpset.methods.evaluation import gradient_of, value_of
+from jumpset.methods.auto.rounding import scored
+from jumpset.methods.evaluation import gradient_of
 from jumpset.methods.method import DesignSettings
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
 from jumpset.methods.outcome import Outcome
@@ -68,13 +69,8 @@ class Finishing:
         assert self.design is not None
         cells, values, budget = self.problem.cells, self.control.allowed, self.control.budget
         void = self.design.order[0]
-
-        def scored(control: Floats) -> Outcome:
-            tracking = value_of(self.problem, control)
-            objective = tracking + self.control.tv_weight * cells.total_variation(control)
-            return Outcome(control, "completed", "", objective, tracking, 0)
-
-        best = scored(start)
+        score = partial(scored, self.problem, self.control.tv_weight, status="completed")
+        best = score(start)
         for speck in _specks(cells, nearest_value(start, values) != void):
             if stop := monitor.stop_reason():
                 return replace(best, status=stop)
@@ -82,7 +78,7 @@ class Finishing:
             control[speck] = values[void]
             if budget is None or budget.admits(cells, control):
                 with suppress(SolveError):
-                    best = min(best, scored(control), key=lambda outcome: outcome.objective)
+                    best = min(best, score(control), key=lambda outcome: outcome.objective)
         return best
 
     def _run(self, start: Floats, monitor: Monitor, thorough: bool, **limits: Any) -> Outcome:

@@ -53,9 +53,15 @@ def nearest_outcome(
     problem: Problem, region: RelaxedSet, shares: Floats, stop: str | None, iterations: int
 ) -> Outcome:
     control = thresholded(region, shares)
+    return scored(problem, region.tv_weight, control, stop or "rounded", iterations)
+
+
+def scored(
+    problem: Problem, tv_weight: float, control: Floats, status: str, iterations: int = 0
+) -> Outcome:
     tracking = value_of(problem, control)
-    objective = tracking + region.tv_weight * region.cells.total_variation(control)
-    return Outcome(control, stop or "rounded", "", objective, tracking, iterations)
+    objective = tracking + tv_weight * problem.cells.total_variation(control)
+    return Outcome(control, status, "", objective, tracking, iterations)
 
 
 def by_growing_penalty(
