@@ -5,7 +5,6 @@ sensitivities span many decades and a gradient step would move only the largest.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -75,11 +74,10 @@ class Asymptotes:
         unit = 1e-6 * np.median(rise + fall) / np.abs(slope).mean() * slope
         end, aim = (_PRICE_RANGE, most) if free > most else (-_PRICE_RANGE, least)
 
-        def miss(aim: float, price: float) -> float:
-            return (
-                float(np.vdot(slope, self._move(longest, rise, fall, np.sinh(price) * unit))) - aim
-            )
+        def miss(price: float) -> float:
+            move = self._move(longest, rise, fall, np.sinh(price) * unit)
+            return float(np.vdot(slope, move)) - aim
 
-        if miss(aim, end) * end < 0:
-            end = brentq(partial(miss, aim), 0.0, end, xtol=1e-5)
+        if miss(end) * end < 0:
+            end = brentq(miss, 0.0, end, xtol=1e-5)
         return np.sinh(end) * unit

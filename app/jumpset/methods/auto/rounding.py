@@ -30,7 +30,7 @@ def thresholded(region: RelaxedSet, shares: Floats, threshold: float = 0.5) -> F
     cells, values, budget = region.cells, region.hull.values, region.budget
     points = values.reshape(len(values), -1)
     ranks = np.argsort(np.argsort(values if values.ndim == 1 else np.square(points).sum(axis=1)))
-    scores = shares.round(7) * ((1 - threshold) / threshold) ** (ranks / 1.0).clip(max=500)
+    scores = shares.round(7) * ((1 - threshold) / threshold) ** ranks.clip(max=500)
     control = values[scores.argmax(axis=1)]
     if budget is None:
         return control

@@ -131,10 +131,8 @@ class ProximalGradient:
             )
 
     def _least(self, slope: Floats, point: Floats) -> float:
-        needs_flow = self._prox is not None and point.ndim > 1
-        return self._region.least(
-            slope, point, self._prox.flow() if self._prox and needs_flow else None
-        )
+        flow = self._prox.flow() if self._prox is not None and point.ndim > 1 else None
+        return self._region.least(slope, point, flow)
 
     def _value(self, point: Floats) -> float:
         return value_of(self._problem, self._region.hull.control(point))

@@ -99,7 +99,6 @@ class Incumbent:
         if not self._can_sharpen or error <= wanted:
             return False
         sharper = self.problem.sharpened(min(0.01, wanted / error / 10))
-        self._can_sharpen = sharper is not None
         if sharper is None or not sharper.response.data_error(self.tracking) < error / 2:
             self._can_sharpen = False
             return False

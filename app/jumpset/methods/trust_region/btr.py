@@ -16,13 +16,8 @@ from jumpset.integer.steps.knapsack import Knapsack
 from jumpset.methods.evaluation import allowed_start, gradient_of
 from jumpset.methods.method import BudgetSettings, Method
 from jumpset.methods.monitor import STOP_MESSAGES, Monitor
-from jumpset.methods.outcome import Outcome
-from jumpset.methods.relaxation.relax import (
-    RelaxSettings,
-    integer_outcome,
-    relaxation,
-    with_bound,
-)
+from jumpset.methods.outcome import Outcome, with_bound
+from jumpset.methods.relaxation.relax import RelaxSettings, integer_outcome, relaxation
 from jumpset.methods.relaxation.relaxed_set import RelaxedSet
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
 from jumpset.methods.trust_region.descent import Strategy
