@@ -78,7 +78,7 @@ def _within_rules(
     strategy = replace(ruled_strategy(line), growth=math.inf if settings.reset_radius else _GROWTH)
     first = feasible_start(line, None if start is None else line.inward(start))
     outcome = descend(line, strategy, settings, first, monitor)
-    message = outcome.message.partition(" SLIP checks")[0]
+    message = outcome.message.replace(" SLIP checks it exactly with method.certify = true.", "")
     return line.reported(replace(outcome, message=message), line.phases(outcome.control))
 
 
