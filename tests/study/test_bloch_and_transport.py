@@ -121,6 +121,7 @@ def read(content, folder):
         NETWORK.replace("\n", " # checked, twice\n"),
         "Edge list, 2nd draft\n\n,kind,from,to\n" + NETWORK.replace("\n", "\n,").split("\n", 1)[1],
         "sep=;\n" + NETWORK.replace(",", ";").replace(".", ","),
+        NETWORK.replace(",", ";").replace(".", ",").replace("1,25", "1.250"),
         NETWORK.replace(",", "  ").replace("Bad Tölz", '"Bad Tölz"'),
         NETWORK.replace("edge,hub", "EDGE,Hub").replace("route,Å", "Route,A\u030a"),
     ],

@@ -128,9 +128,9 @@ def _lines(path: Path) -> Iterator[_Line]:
     separator = (found[1] or " ") if found else ","
     rows = split_rows(lines, separator, f"network file {path}")
     rows = _below_titles([Row(row.line, list(dropwhile(not_, row.fields))) for row in rows])
-    notation = Notation.of(
-        field for row in rows for field in row.fields[2 if _kind(row) == "vertex" else 3 :]
-    )
+    numbers = (field for row in rows for field in row.fields[2 if _kind(row) == "vertex" else 3 :])
+    # Files for release 0.1.0 mix the marks, since it asked for 1.250 in place of 1,250.
+    notation = Notation.of(numbers, trusts_points=True)
     for row in rows:
         place = f"Line {row.line} of the network file {path}"
         kind, rest = _kind(row), row.fields[1:]

@@ -30,9 +30,13 @@ class Notation:
     thousands: str = ""
     #: Whether 1.250 is unclear even in a file without decimal commas.
     doubts_points: bool = False
+    #: Whether 1.250 is 1.25 even beside decimal commas, unless points set off thousands elsewhere.
+    trusts_points: bool = False
 
     @staticmethod
-    def of(fields: Iterable[str], doubts_points: bool = False) -> "Notation":
+    def of(
+        fields: Iterable[str], *, doubts_points: bool = False, trusts_points: bool = False
+    ) -> "Notation":
         decimal, thousands = set(), set()
         for text in map(_tidy, fields):
             grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
@@ -41,7 +45,8 @@ class Notation:
             elif grouped and not plain:
                 thousands.add(grouped[1])
                 decimal.add(grouped[2] or _OTHER_MARK.get(grouped[1], ""))
-        return Notation("".join(sorted(decimal)), "".join(sorted(thousands)), doubts_points)
+        marks = "".join(sorted(decimal)), "".join(sorted(thousands))
+        return Notation(*marks, doubts_points, trusts_points)
 
     @staticmethod
     def with_mark(decimal: str) -> "Notation":
@@ -60,13 +65,15 @@ class Notation:
             raise ValueError(f"which is not clearly a number. {advice}")
         return value
 
+    @property
+    def _has_decimal_points(self) -> bool:
+        return self.trusts_points or "." in self.decimal or not (self.decimal or self.doubts_points)
+
     def _sets_off_thousands(self, mark: str, text: str) -> bool:
         if mark in self.thousands:
             if mark not in self.decimal:
                 return True
-        elif self.decimal == mark or (
-            mark == "." and ("." in self.decimal or not (self.decimal or self.doubts_points))
-        ):
+        elif self.decimal == mark or (mark == "." and self._has_decimal_points):
             return False
         raise ValueError(
             f"which may mean {text.replace(mark, '')} or {float(text.replace(',', '.')):g}. Write "

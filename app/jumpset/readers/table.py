@@ -155,7 +155,9 @@ def read_table(path: str | PathLike[str], *, decimal: str | None = None) -> Data
         [row.line for row in body],
         [columns[index] for index in kept],
         # Where semicolons separate, a point often sets off thousands.
-        Notation.with_mark(decimal) if decimal else Notation.of(fields, separator == ";"),
+        Notation.with_mark(decimal)
+        if decimal
+        else Notation.of(fields, doubts_points=separator == ";"),
     )
 
 
