@@ -123,6 +123,8 @@ def read(content, folder):
         "sep=;\n" + NETWORK.replace(",", ";").replace(".", ","),
         NETWORK.replace(",", ";").replace(".", ",").replace("1,25", "1.250"),
         NETWORK.replace(",", "  ").replace("Bad Tölz", '"Bad Tölz"'),
+        NETWORK.replace(",", " ", 6).replace(",", "\t").replace("Bad Tölz", '"Bad Tölz"'),
+        "Edge list\n" + NETWORK.replace(",", "\t"),
         NETWORK.replace("edge,hub", "EDGE,Hub").replace("route,Å", "Route,A\u030a"),
     ],
 )

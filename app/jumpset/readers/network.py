@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import dropwhile
 from operator import not_
@@ -93,8 +94,19 @@ class _Line:
 
 
 def _read(path: Path) -> Network:
+    text = read_lines(path, "network file")
+    separators = [found[1] or " " for found in map(_SEPARATOR.match, text) if found] or [","]
+    # The last line decides, since a title may begin with one of the words too. But a file that
+    # begins with spaces may go on with tabs.
+    if (separators[0], separators[-1]) == (" ", "\t"):
+        with suppress(InputError):
+            return _network(path, text, " ")
+    return _network(path, text, separators[-1])
+
+
+def _network(path: Path, text: list[str], separator: str) -> Network:
     lines: dict[str, list[_Line]] = {kind: [] for kind in _FIELDS}
-    for line in _lines(path):
+    for line in _lines(path, text, separator):
         lines[line.kind].append(line)
     for kind, found in lines.items():
         if not found:
@@ -121,12 +133,8 @@ def _read(path: Path) -> Network:
     )
 
 
-def _lines(path: Path) -> Iterator[_Line]:
-    lines = read_lines(path, "network file")
-    # The last such line, since a title may begin with one of the words too.
-    found = next(filter(None, map(_SEPARATOR.match, reversed(lines))), None)
-    separator = (found[1] or " ") if found else ","
-    rows = split_rows(lines, separator, f"network file {path}")
+def _lines(path: Path, text: list[str], separator: str) -> Iterator[_Line]:
+    rows = split_rows(text, separator, f"network file {path}")
     rows = _below_titles([Row(row.line, list(dropwhile(not_, row.fields))) for row in rows])
     numbers = (field for row in rows for field in row.fields[2 if _kind(row) == "vertex" else 3 :])
     # Files for release 0.1.0 mix the marks, since it asked for 1.250 in place of 1,250.
