@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jumpset.arrays import Floats
+from jumpset.errors import InputError
 from jumpset.readers.table import DataTable
 
 
@@ -45,6 +46,7 @@ def measured_curve(table: DataTable, column: str | int | None, hold: bool) -> Cu
     candidates = [k for k in (*named, *table.data_columns()) if k is not None and k != asked]
     if not candidates:
         table.index("time")
+        raise InputError(f"The table {table.path} has only the time. Add a column of values.")
     times = table[candidates[0]]
     values = table[table.value_column(candidates[:1]) if asked is None else asked]
     rows = np.arange(len(table))
