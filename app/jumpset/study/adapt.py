@@ -12,10 +12,7 @@ from jumpset.control.switching.switched_problem import SwitchedProblem
 from jumpset.errors import InputError, SolveError
 from jumpset.fem.controls.control_mesh import control_projection
 from jumpset.fem.discretization import discretize, varies_in_space
-from jumpset.fem.estimates.dwr import (
-    Estimate,
-    free_memory,
-)
+from jumpset.fem.estimates.dwr import Estimate, free_memory
 from jumpset.fem.estimates.elements import richer_element
 from jumpset.fem.estimates.estimators import Description, estimator_for
 from jumpset.fem.estimates.marking import promised_decrease

@@ -10,6 +10,7 @@ from jumpset.arrays import Floats
 from jumpset.control.switching.jump_model import JumpModel
 from jumpset.control.switching.piecewise import Modal, Piecewise, step_responses
 from jumpset.control.switching.schedule import directions
+from jumpset.control.switching.small_system import OVERFLOW
 from jumpset.errors import SolveError
 
 _CHUNK_ENTRIES = 500_000
@@ -76,7 +77,7 @@ class ModalResponse:
         pull, load = gram @ wanted.ravel(), self._load_slopes(points).ravel()
         constant = float(self.offset + (pull / 2 - load) @ wanted.ravel())
         if not np.isfinite(constant + gram.sum()):
-            raise SolveError("The state overflows before the horizon. Check the operator's sign.")
+            raise SolveError(OVERFLOW)
         kept = (rows * len(points) + places[: len(times)]).ravel()
         return JumpModel(times, gram[np.ix_(kept, kept)], (load - pull)[kept], constant)
 

@@ -14,6 +14,7 @@ NO_REDUCTION = (
     "The equation has no accurate reduced model, as happens when convection dominates or waves "
     "travel. Parabolic needs more diffusion, or a shorter horizon."
 )
+OVERFLOW = "The state overflows before the horizon. Check the operator's sign."
 _PROBES = 17
 _MODAL_TOLERANCE = 1e-5
 #: Modes may cancel by this factor. Its square times the rounding error enters the objective.
@@ -42,7 +43,7 @@ class SmallSystem:
             while len(flows) < _PROBES:
                 flows.append(flows[-1] @ flows[-1])
         if not np.abs(flows[-1]).max() < 1e100:
-            raise SolveError("The state overflows before the horizon. Check the operator's sign.")
+            raise SolveError(OVERFLOW)
         return np.array(flows)[:, :size, size:]
 
     def distance(self, responses: Floats) -> float:

@@ -21,7 +21,7 @@ class CheckedProblem:
         complete = all(callable(getattr(problem, name, None)) for name in ("value", "gradient"))
         if not complete or not isinstance(getattr(problem, "cells", None), Cells):
             raise InputError(
-                "A model must give a jumpset.Stationary, a jumpset.Parabolic, or an object with "
+                "A model must give a jumpset.Stationary, Transient or Parabolic, or an object with "
                 f"`cells` (a jumpset.Cells), `value` and `gradient`, not {type(problem).__name__}."
             )
         self._problem = problem

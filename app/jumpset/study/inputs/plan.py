@@ -73,9 +73,10 @@ def make_plan(tables: Tables) -> Plan:
 
     control = dict(tables["control"])
     start = control.pop("start", None)
-    placing = {key: control.pop(key) for key in ControlMeshSettings.model_fields if key in control}
+    placing_keys = tuple(ControlMeshSettings.model_fields)
+    placing = {key: control.pop(key) for key in placing_keys if key in control}
     _refuse_foreign_keys(
-        name, "control", control, lambda m: m.control_settings, ["start", *_PLACING_KEYS]
+        name, "control", control, lambda m: m.control_settings, ["start", *placing_keys]
     )
     _refuse_foreign_keys(name, "method", method_table, lambda m: m.method_settings, ["name"])
     return Plan(
@@ -100,7 +101,6 @@ def validated[T: Table](name: str, kind: type[T], table: dict[str, Any]) -> T:
         raise InputError(_complaint(name, kind, table, error)) from None
 
 
-_PLACING_KEYS = tuple(ControlMeshSettings.model_fields)
 _BUDGET_WORDS = ("vol", "budget", "fraction", "mass", "area")
 _BUDGET_ADVICE = (
     "For a volume budget set control.max_mean or control.min_mean: with the values 0 and 1, "
