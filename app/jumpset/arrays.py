@@ -9,6 +9,7 @@ from jumpset.errors import InputError
 
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
 
 
 def finite_array(name: str, numbers: Any, shape: tuple[int, ...] | None = None) -> Floats:

@@ -143,7 +143,8 @@ def is_convex(problem: Problem) -> bool:
 
 
 def state_dofs(problem: Problem) -> int:
-    return problem.state_dofs if isinstance(problem, SolvesPde) else 0
+    """A plain problem may state them too."""
+    return int(getattr(problem, "state_dofs", 0))
 
 
 def pde_seconds(problem: Problem | None) -> float:

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Mask
 from jumpset.control.values import nearest_value
 
-type Mask = NDArray[np.bool_]
 type Hull = Interval | Simplex
 
 _FITTING_STEPS = 300

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dolfinx.fem import Constant
+from dolfinx.fem import Constant, assemble_scalar, form
 from ufl import SpatialCoordinate, dx, grad, inner
 
 import jumpset
@@ -124,3 +124,36 @@ def test_a_problem_that_is_not_convex_follows_only_a_close_coarse_model():
     plain = jumpset.solve(describe(mesh), **METHODS["slip"])
     assert stages(plain) < stages(found)
     assert np.array_equal(found.control, plain.control)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"cells": 16, "cell_type": "crossed"},
+        {"cells": 16, "cell_type": "quadrilateral"},
+        {"shape": "box", "cells": 8},
+        {"file": str(ROOT / "meshes" / "l-shape.msh"), "refinements": 2},
+    ],
+)
+def test_a_source_keeps_its_first_moments_on_a_coarser_state_mesh(table):
+    problem = problem_on(jumpset.make_mesh(**table))
+    cells = problem.cells
+    cheap = problem.with_coarser_state(cells, np.arange(len(cells)))
+    assert 4 * cheap.state_dofs < problem.state_dofs
+    control, direction = np.random.default_rng(0).random((2, len(cells))) ** 4
+    slope = (cheap.value(control + direction) - cheap.value(control - direction)) / 2
+    assert cheap.gradient(control) @ direction == pytest.approx(slope, rel=1e-9)
+    field, x = cheap.equation.control, SpatialCoordinate(cheap.model.mesh)
+    for axis, centers in enumerate(cells.centers.T):
+        moment = assemble_scalar(form(field * (1 + x[axis]) * dx))
+        assert moment == pytest.approx(cells.volumes @ (control * (1 + centers)), rel=1e-10)
+
+
+def test_a_coefficient_gets_no_state_mesh_that_is_coarser_than_its_cells():
+    def describe(mesh):
+        return replace(model(mesh), residual=lambda y, w, v: ((1 + w) * y - 1) * v * dx)
+
+    mesh, values = jumpset.make_mesh(cells=16), np.arange(2.0)
+    settings = ControlMeshSettings(), SolverSettings()
+    problem = discretize(describe(mesh), values, *settings, describe=describe)
+    assert problem.with_coarser_state(problem.cells, np.arange(256)) is None

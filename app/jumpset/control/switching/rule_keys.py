@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Mask
 from jumpset.control.budget import Budget
-from jumpset.control.switching.rulebook import Mask, Rulebook, TimeRule, Window
+from jumpset.control.switching.rulebook import Rulebook, TimeRule, Window
 from jumpset.control.switching.schedule import padded
 from jumpset.errors import InputError
 from jumpset.settings import NoneByName, Table

@@ -8,12 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.control.budget import Budget
-
-type Mask = NDArray[np.bool_]
 
 #: Times are compared to this share of the horizon.
 TOLERANCE = 1e-9

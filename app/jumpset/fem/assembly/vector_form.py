@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import dolfinx
-import dolfinx.fem.petsc
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from jumpset.fem.assembly.forms import assemble_into, compile_form
+from jumpset.fem.assembly.forms import assemble_into, assemble_matrix, compile_form
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.meshes.mesh import Mesh
 
@@ -44,9 +43,7 @@ class VectorForm:
         for variable in present:
             slope = expand_derivatives(ufl.derivative(form, variable))
             if not slope.empty():
-                matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(slope, mesh))
-                matrix.assemble()
-                self._terms.append((matrix, variable))
+                self._terms.append((assemble_matrix(slope, mesh), variable))
 
     def matrix_of(self, variable: dolfinx.fem.Function) -> PETSc.Mat | None:
         """The form's derivative by `variable`, if it is affine and has one."""

@@ -75,8 +75,9 @@ def cellwise_projection(
 
 
 def _selection(labels: Indices, count: int) -> csr_array:
-    rows = np.flatnonzero(labels >= 0)
-    return csr_array((np.ones(len(rows)), (rows, labels[rows])), shape=(len(labels), count))
+    columns = labels[labels >= 0].astype(np.int32)
+    starts = np.append(0, np.cumsum(labels >= 0)).astype(np.int32)
+    return csr_array((np.ones(len(columns)), columns, starts), shape=(len(labels), count))
 
 
 def _ancestors(mesh: Mesh, generations: int) -> Indices:

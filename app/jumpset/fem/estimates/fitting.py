@@ -4,12 +4,13 @@ import basix
 import numpy as np
 import ufl
 
+from jumpset.arrays import Mask
 from jumpset.fem.estimates.interfaces import Samples, steep_corners
 from jumpset.fem.estimates.localization import total
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
-from jumpset.fem.meshes.refinement import Mask, cut, refine, refines_locally
+from jumpset.fem.meshes.refinement import cut, refine, refines_locally
 
 #: In each round, cells are halved where a level set departs from a plane by this share of its
 #: range in them. The first take any curve, since flat cuts leave an error of second order there.

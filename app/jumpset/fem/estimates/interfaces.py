@@ -10,11 +10,10 @@ import ufl
 from ufl import classes as node
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.fem.assembly.forms import compile_expression
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.mesh import Mesh
-from jumpset.fem.meshes.refinement import Mask
 
 _COMPARISONS = (node.LT, node.GT, node.LE, node.GE)
 _FIELDS = (node.SpatialCoordinate, node.Coefficient)

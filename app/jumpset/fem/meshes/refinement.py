@@ -13,16 +13,13 @@ import basix.ufl
 import dolfinx
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.fem.meshes import geometry
 from jumpset.fem.meshes.exchange import Fetch
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.partition import distribute
-
-type Mask = NDArray[np.bool_]
 
 _FOUR_TRIANGLES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]])
 

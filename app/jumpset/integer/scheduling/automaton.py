@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jumpset.arrays import Floats, Indices
-from jumpset.control.switching.rulebook import Mask, Rulebook
+from jumpset.arrays import Floats, Indices, Mask
+from jumpset.control.switching.rulebook import Rulebook
 from jumpset.integer.scheduling.states import Automaton
 
 _BINS = 16

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.integer.steps.compiling import inner, kernel
-from jumpset.integer.steps.flips import Flips, Graph, Mask
+from jumpset.integer.steps.flips import Flips, Graph
 
 # Each probe takes time in proportion to the number of flips.
 _MOST_PROBES = 20_000

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Mask
 from jumpset.errors import SolveError
 from jumpset.integer import milp
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 from jumpset.integer.steps.lagrangian import Lagrangian
 from jumpset.integer.steps.native import Attempt
 

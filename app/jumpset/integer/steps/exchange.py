@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Mask
 from jumpset.integer.steps import exact
-from jumpset.integer.steps.flips import Flips, Mask, independent_flips, linked_flips
+from jumpset.integer.steps.flips import Flips, independent_flips, linked_flips
 from jumpset.integer.steps.labelling import Labelling
 from jumpset.integer.steps.native import Attempt, in_whole_units, length_budget
 from jumpset.integer.steps.pairs import Pairs

@@ -9,13 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.integer.steps.compiling import kernel
 from jumpset.integer.steps.labelling import Labelling
-
-type Mask = NDArray[np.bool_]
 
 _COARSEST_NOISE = 1e-6
 

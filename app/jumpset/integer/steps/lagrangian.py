@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jumpset.arrays import Mask
 from jumpset.integer.steps.cut import Cut
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 
 _MOST_CUTS = 60
 

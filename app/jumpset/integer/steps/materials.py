@@ -12,14 +12,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from jumpset.arrays import Floats, Indices, distances_between
+from jumpset.arrays import Floats, Indices, Mask, distances_between
 from jumpset.control.budget import Budget
 from jumpset.control.cells import Cells
 from jumpset.control.values import nearest_value
 from jumpset.errors import InputError
 from jumpset.integer.steps import exact
 from jumpset.integer.steps.exchange import ExchangeSolver, affordable
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 from jumpset.integer.steps.room import Room
 from jumpset.integer.steps.subproblem import MAX_CHOICES, Step
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.integer.steps.compiling import inner, kernel
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 from jumpset.integer.steps.runs import by_kind, outside
 from jumpset.integer.steps.walk import Walk, empty_walk
 

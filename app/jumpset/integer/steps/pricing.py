@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Mask
 from jumpset.integer.steps.cut import Cut
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 
 _MOST_ROUNDS = 40
 _CLOSE_ENOUGH = 0.01

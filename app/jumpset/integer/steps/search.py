@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from jumpset.arrays import Floats, Indices
+from jumpset.arrays import Floats, Indices, Mask
 from jumpset.integer.steps.archive import BEST, Archive, compete, empty_archive, settle
 from jumpset.integer.steps.compiling import inner, kernel
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.integer.steps.flips import Flips
 from jumpset.integer.steps.runs import (
     AT_BEST,
     AT_LENGTH,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jumpset.arrays import Floats, Indices
-from jumpset.integer.steps.flips import Flips, Mask
+from jumpset.arrays import Floats, Indices, Mask
+from jumpset.integer.steps.flips import Flips
 
 
 class Trades:

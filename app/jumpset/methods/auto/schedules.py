@@ -25,7 +25,7 @@ from jumpset.methods.scheduling.steps import feasible_start
 from jumpset.methods.scheduling.timeline import Timeline
 from jumpset.methods.trust_region.descent import TrustRegionSettings, descend
 from jumpset.methods.trust_region.slip import ruled_strategy
-from jumpset.problem import state_dofs
+from jumpset.problem import SolvesPde
 
 #: Evaluations: the fewest that are allowed, the most for a PDE, and the most for any problem.
 _FEWEST, _MOST_FOR_A_PDE, _MOST = 120, 500, 2000
@@ -74,7 +74,8 @@ def best_schedule(line: Timeline, start: Floats | None, monitor: Monitor) -> Out
 
 
 def _allowance(line: Timeline) -> int:
-    if unknowns := state_dofs(line.problem) * len(line.cells):
+    if isinstance(line.problem, SolvesPde):
+        unknowns = line.problem.state_dofs * len(line.cells)
         return int(np.clip(_UNKNOWNS / unknowns, _FEWEST, _MOST_FOR_A_PDE))
     return _MOST
 
@@ -111,14 +112,14 @@ class _Search:
             # A round that was cut short is not kept, so a resumed run does it again in full.
             status = monitor.stop_reason() or self._record()
         scorer.allowance = min(allowance, scorer.evaluations * (1 + _POLISHING_SHARE) + _FEWEST)
-        with suppress(Spent):
+        with suppress(Spent, SolveError):
             if not status and not self._is_unbeatable():
                 self._finish()
         return self._outcome(monitor.stop_reason() or "completed")
 
     def _is_done(self) -> bool:
         scorer = self.scorer
-        slow = not state_dofs(self.line.problem) and scorer.evaluations > _FEWEST
+        slow = not isinstance(self.line.problem, SolvesPde) and scorer.evaluations > _FEWEST
         if slow and scorer.seconds() > _SECONDS:
             return True
         return (

@@ -1,20 +1,24 @@
 """A projected limited-memory BFGS method in the L² metric, over the hull of the values."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from jumpset.arrays import Floats
 from jumpset.control.value_hull import Hull
 from jumpset.errors import SolveError
 from jumpset.methods.evaluation import gradient_of, value_of, without_noise
-from jumpset.problem import Problem
+from jumpset.problem import Problem, is_convex
 
 _MEMORY = 5
 _SUFFICIENT_DECREASE = 1e-4
 _SHRINK = 1 / 3
 # How often a step may shrink: with curvature information, and along the plain gradient.
 _QUASI_NEWTON_TRIES, _GRADIENT_TRIES = 6, 30
+# The steps that are fitted, a factor for the rough modes that they hardly show, and a limit.
+_FITTED, _BOOST, _MOST_SHARPENING = 2, 6.0, 120.0
 
 
 @dataclass(frozen=True)
@@ -68,10 +72,20 @@ class QuasiNewton:
 
     def _direction(self, current: Iterate, gradient: Floats, volumes: Floats) -> Floats | None:
         """The two-loop recursion on the face of the hull that the gradient does not leave."""
-        movable, root = self.hull.movable(current.point, gradient), np.sqrt(volumes)
+        movable = self.hull.movable(current.point, gradient)
+        rows = np.flatnonzero(movable.reshape(len(movable), -1).any(axis=1))
+        movable, root = movable[rows], np.sqrt(volumes[rows])
 
         def on_face(vector: Floats) -> Floats:
-            return (self.hull.tangent(vector, movable) * root).ravel()
+            return (self.hull.tangent(vector.take(rows, axis=0), movable) * root).ravel()
+
+        def spread(vector: Floats) -> Floats:
+            whole = np.zeros_like(gradient)
+            whole[rows] = vector.reshape(movable.shape) / root
+            return whole
+
+        def roughness(vector: Floats) -> Floats:
+            return on_face(self._laplacian @ spread(vector))
 
         pairs = [
             (move, change, curvature)
@@ -87,10 +101,31 @@ class QuasiNewton:
             weights.append(move @ direction / curvature)
             direction -= weights[-1] * change
         _, change, curvature = pairs[-1]
-        direction *= curvature / (change @ change)
+        size = change @ change
+        if is_convex(self.problem):
+            latest = [(move, change, roughness(change)) for move, change, _ in pairs[-_FITTED:]]
+            if sharpening := _sharpening(latest):
+                direction += sharpening * roughness(direction)
+                size += sharpening * (change @ latest[-1][2])
+        direction *= curvature / size
         for (move, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
             direction += (weight - change @ direction / curvature) * move
-        return direction.reshape(gradient.shape) / root
+        return spread(direction)
+
+    @cached_property
+    def _laplacian(self) -> sparse.csr_array:
+        """That of finite volumes, scaled so that its largest diagonal entry is 1."""
+        cells = self.problem.cells.touching
+        ends = cells.edges.T.astype(np.int32)
+        distances = np.linalg.norm(np.subtract(*cells.centers[ends]), axis=1)
+        weights = cells.areas / np.where(distances > 0, distances, np.inf)
+        links = sparse.csr_array((weights, tuple(ends)), (len(cells), len(cells)))
+        links += links.T
+        degrees = links.sum(axis=1)
+        scale = cells.volumes * ((degrees / cells.volumes).max() or 1.0)
+        return sparse.csr_array(
+            sparse.diags_array(1 / scale) @ (sparse.diags_array(degrees) - links)
+        )
 
     def _search(self, current: Iterate, direction: Floats, tries: int) -> Iterate | None:
         for attempt in range(tries):
@@ -105,3 +140,25 @@ class QuasiNewton:
             except SolveError:
                 continue
         return None
+
+
+def _sharpening(steps: list[tuple[Floats, Floats, Floats]]) -> float:
+    """The weight of a Laplacian beside the identity in the first guess of the inverse Hessian.
+
+    A PDE smooths, so that its inverse is rough. Each move is fitted by its change of the gradient
+    and that change's roughness; where nothing is smoothed, the latter gets no weight.
+    """
+    gram, fit = np.zeros((2, 2)), np.zeros(2)
+    for move, *parts in steps:
+        basis = np.array(parts) / np.linalg.norm(move)
+        gram, fit = gram + basis @ basis.T, fit + basis @ move / np.linalg.norm(move)
+    # Cramer's rule, without the determinant.
+    plain, rough = (
+        gram[1, 1] * fit[0] - gram[0, 1] * fit[1],
+        gram[0, 0] * fit[1] - gram[0, 1] * fit[0],
+    )
+    if not rough > 1e-9 * abs(gram[0, 0] * fit[1]):
+        return 0.0
+    return (
+        _MOST_SHARPENING if _BOOST * rough >= _MOST_SHARPENING * plain else _BOOST * rough / plain
+    )

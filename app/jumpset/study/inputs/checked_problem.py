@@ -11,7 +11,15 @@ from jumpset.errors import InputError, SolveError, user_code
 from jumpset.problem import HasFreeTimes
 
 #: The members of the optional protocols that make sense without finite elements.
-_OPTIONAL = ("convex", "hessian_action", "hessian", "details", "pictures", "write_fields")
+_OPTIONAL = (
+    "convex",
+    "hessian_action",
+    "hessian",
+    "details",
+    "pictures",
+    "write_fields",
+    "state_dofs",
+)
 
 
 class CheckedProblem:
