@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [--release FOLDER_OR_REVISION] [ROW ...]
 
-The floor is what PETSc's log shows for factorizations, multigrid set-up and linear solves.
+The floor is what PETSc's log shows for factorizations, multigrid set-up and linear solves. The two
+programs take turns, so that both meet the same changes in the machine's speed.
 """
 
 import argparse
@@ -28,24 +29,24 @@ class Row:
     run: str
     settings: tuple[str, ...] = ()
     #: Settings for a small run that compiles what this one needs.
-    small: tuple[str, ...] = ("mesh.cells=104",)
+    small: tuple[str, ...] = ("mesh.cells=112",)
     #: The least gain over the release, or else the most seconds and gigabytes.
     gain: float | None = None
     limits: tuple[float, float] | None = None
     ranks: int = 1
-    repeats: int = 1
+    repeats: int = 3
 
 
 ROWS = {
-    "start-up": Row("source", ("mesh.cells=8",), (), 1.5, repeats=5),
+    "start-up": Row("source", ("mesh.cells=8",), (), 1.5, repeats=9),
     "cia": Row("elliptic", gain=2),
     "btr": Row("elliptic", ("method.name=btr",), gain=2.5),
     "heat-bar": Row("heat-bar", small=(), gain=2.5),
     "convection-256": Row("convection", ("mesh.cells=256",), gain=2.5),
-    "convection-512": Row("convection", ("mesh.cells=512",), gain=3),
-    "convection-1024": Row("convection", ("mesh.cells=1024",), limits=(360, 8)),
+    "convection-512": Row("convection", ("mesh.cells=512",), gain=3, repeats=1),
+    "convection-1024": Row("convection", ("mesh.cells=1024",), limits=(360, 8), repeats=1),
     "source-128": Row(
-        "source", ("mesh.shape=box", "mesh.cells=128"), ("mesh.cells=24",), None, (600, 12), 2
+        "source", ("mesh.shape=box", "mesh.cells=128"), ("mesh.cells=24",), None, (600, 12), 2, 1
     ),
 }
 _BY_DEFAULT = ("start-up", "cia", "btr", "heat-bar", "convection-256")
@@ -62,28 +63,32 @@ def checkout(release: str, scratch: Path) -> Path:
     return scratch / "release"
 
 
-def measured(row: Row, root: Path, scratch: Path) -> dict[str, Any]:
-    """The quickest of the row's runs with the program in `root`, after one that warms caches."""
+def timed(row: Row, root: Path, scratch: Path, *settings: str) -> dict[str, Any]:
+    """One run with the program in `root`."""
     log = scratch / "log.csv"
     changes = {"PYTHONPATH": str(root / "app"), "PETSC_OPTIONS": f"-log_view :{log}:ascii_csv"}
     # An installed program has its bytecode.
     changes |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
     run = str(root / "runs" / f"{row.run}.toml")
+    with patch.dict(os.environ, changes):
+        result = timed_run(run, *row.settings, *settings, ranks=row.ranks)
+    events = (event for event in csv.reader(log.read_text().splitlines()) if len(event) > 4)
+    own = [event for event in events if event[1] in ("PCSetUp", "KSPSolve") and event[2] == "0"]
+    return result | {"floor": sum(float(event[4]) for event in own)}
 
-    def once(*more: str) -> dict[str, Any]:
-        with patch.dict(os.environ, changes):
-            result = timed_run(run, *row.settings, *more, ranks=row.ranks)
-        events = (event for event in csv.reader(log.read_text().splitlines()) if len(event) > 4)
-        own = [event for event in events if event[1] in ("PCSetUp", "KSPSolve") and event[2] == "0"]
-        return result | {"floor": sum(float(event[4]) for event in own)}
 
-    once(*row.small)
-    return min((once() for _ in range(row.repeats)), key=lambda result: result["wall"])
+def median_runs(row: Row, roots: list[Path], scratch: Path) -> list[dict[str, Any]]:
+    """The median run of each program, after one that warms the caches."""
+    for root in roots:
+        timed(row, root, scratch, *row.small)
+    rounds = [[timed(row, root, scratch) for root in roots] for _ in range(row.repeats)]
+    by_program = zip(*rounds, strict=True)
+    return [sorted(runs, key=lambda run: run["wall"])[row.repeats // 2] for runs in by_program]
 
 
 def line(name: str, release: Path, scratch: Path) -> list[Any]:
     row = ROWS[name]
-    new = measured(row, ROOT, scratch)
+    new, *others = median_runs(row, [ROOT, release] if row.gain else [ROOT], scratch)
     pde, steps, gigabytes = (
         new["seconds"]["pde"],
         new["seconds"]["subproblem"],
@@ -95,7 +100,7 @@ def line(name: str, release: Path, scratch: Path) -> list[Any]:
         assert row.limits is not None
         met = new["wall"] <= row.limits[0] and gigabytes <= row.limits[1]
         return [*figures, "", "", "", "{} s, {} GB: ".format(*row.limits) + verdict(met)]
-    old = measured(row, release, scratch)
+    (old,) = others
     gain, worse = old["wall"] / new["wall"], new["objective"] / old["objective"] - 1
     target = f"{row.gain}: {verdict(gain >= row.gain and worse <= _WORSE)}"
     return [*figures, f"{old['wall']:.1f}", f"{worse:+.3%}", f"{gain:.2f}", target]

@@ -33,8 +33,10 @@ def node_points(mesh: Mesh) -> Floats:
 
 def midpoints(mesh: Mesh) -> Floats:
     """The mean of the vertices of each local cell."""
-    points, corners = node_points(mesh), corner_nodes(mesh)
-    return sum(points[column] for column in corners.T) / corners.shape[1]
+    corners, total = corner_nodes(mesh), 0.0
+    for column in corners.T:
+        total += mesh.geometry.x.take(column, axis=0)
+    return np.asarray(total)[:, : mesh.geometry.dim] / corners.shape[1]
 
 
 def bounding_box(comm: MPI.Comm, points: Floats) -> tuple[Floats, Floats]:

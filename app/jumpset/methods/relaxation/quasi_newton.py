@@ -18,7 +18,7 @@ _SHRINK = 1 / 3
 # How often a step may shrink: with curvature information, and along the plain gradient.
 _QUASI_NEWTON_TRIES, _GRADIENT_TRIES = 6, 30
 # The steps that are fitted, a factor for the rough modes that they hardly show, and a limit.
-_FITTED, _BOOST, _MOST_SHARPENING = 2, 6.0, 120.0
+_FITTED, _BOOST, _MOST_SHARPENING = 2, 10.0, 120.0
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ from jumpset.settings import AnyCase
 
 _REFINED_FIRST_SHARE = 0.25
 _REFINED_EXPANSION = 0.25
+# A gain is negligible below both these shares. The second guards against a huge constant or price.
+_OF_THE_OBJECTIVE, _OF_REFINING = 1e-8, 1e-4
 _COARSE_STAGES = ("coarse state", "coarse state 2", "coarse state 3")
 
 
@@ -61,6 +63,8 @@ def descend_by_levels(
         if coarsening is not None:
             control = coarsening.sample(control)
         plan = _level_strategy(strategy, first=not outcomes, last=coarsening is None)
+        if outcomes and plan.certifier is None:
+            plan = replace(plan, least_gain=_negligible(outcomes))
         left = settings.max_iterations - sum(outcome.iterations for outcome in outcomes)
         # Wide steps were tried on the coarser levels, so the radius shrinks with the cells' width.
         width = (len(coarsenings[-1].cells) / len(level.cells)) ** (
@@ -119,6 +123,12 @@ def _descend_level(
     if not done:
         return descend(level, strategy, settings, start, monitor, given)
     return _in_all([*done, go_on("real state", level)])
+
+
+def _negligible(levels: list[Outcome]) -> float:
+    """Among millions of cells, some always gain a trifle, and each would cost a solve."""
+    first, last = levels[0].objective, levels[-1].objective
+    return min(_OF_THE_OBJECTIVE * abs(last), _OF_REFINING * (first - last))
 
 
 def _in_all(outcomes: list[Outcome]) -> Outcome:

@@ -69,6 +69,8 @@ class Strategy:
     certifier: StepFinder | None = None
     lipschitz: float | None = None
     step_time_limit: float | None = None
+    #: A step that predicts less than this is not tried.
+    least_gain: float = 0.0
 
     @property
     def least_moves(self) -> int:
@@ -99,6 +101,7 @@ def descend(
         lipschitz=strategy.lipschitz,
         step_time_limit=strategy.step_time_limit,
         monitor=monitor,
+        least_gain=strategy.least_gain,
     )
 
     def record(step_radius: float | None) -> str | None:

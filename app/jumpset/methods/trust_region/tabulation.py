@@ -73,6 +73,7 @@ class Search:
     lipschitz: float | None
     step_time_limit: float | None
     monitor: Monitor
+    least_gain: float = 0.0
     evaluations: int = 0
     failures: int = 0
 
@@ -113,7 +114,9 @@ class Tabulation:
         while radii and not self.stopped:
             proposals = self._propose(finder, sources, radii)
             self.last |= {proposal.patch: proposal for proposal in proposals}
-            rejected = [item for item in proposals if item.length > 0 and not self._accepts(item)]
+            least = self.search.least_gain
+            tried = [item for item in proposals if item.length > 0 and item.predicted >= least]
+            rejected = [item for item in tried if not self._accepts(item)]
             radii = {}
             for proposal in rejected:
                 # A radius that still holds the rejected step would only give it again.
