@@ -165,8 +165,8 @@ def main() -> None:
     # Ranks fill the cores already, and the dense matrices here are too small for threads to pay.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Importing the libraries makes a million lasting objects, which are not worth rescanning.
-    gc.set_threshold(100_000)
+    # Importing the libraries makes half a million lasting objects, which are not worth scanning.
+    gc.set_threshold(700_000)
     atexit.register(gc.freeze)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     connected = False

@@ -1,9 +1,11 @@
 """Running the product as users do."""
 
+import fcntl
 import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -28,16 +30,21 @@ def launcher(ranks):
 
 
 def launch(arguments, ranks=1, cwd=None, timeout=300):
-    return subprocess.run(
-        [*launcher(ranks), *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        cwd=cwd,
-        timeout=timeout,
-        # Passed explicitly, since an MPI started in this process adds variables behind Python.
-        env=dict(os.environ),
-        check=False,
-    )
+    with open(__file__) as lock:
+        # Ranks spin while they wait, so two jobs at once take longer than one after the other.
+        if ranks > 1:
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+        return subprocess.run(
+            [*launcher(ranks), *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            cwd=cwd,
+            timeout=timeout,
+            # Passed explicitly, since an MPI started in this process adds variables behind Python.
+            env=dict(os.environ),
+            check=False,
+        )
 
 
 def cli(*arguments, ranks=1, cwd=None):

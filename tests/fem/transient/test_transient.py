@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dolfinx.fem import Constant
 from scipy.integrate import solve_ivp
-from ufl import conditional, dx, exp, split
+from ufl import conditional, dot, dx, exp, grad, inner, split
 
 import jumpset
 from helpers.evolutions import bilinear, mixture, reduced, rod, semilinear
@@ -188,3 +188,19 @@ def test_the_bundled_run_finds_its_schedule():
     assert result.summary["state_dofs"] >= 2000
     for found, shares in zip(result.summary["switching_times"], schedule, strict=True):
         assert found == pytest.approx(2 * np.array(shares))
+
+
+def test_boundary_values_in_an_array_follow_the_time(square):
+    def final_mean(container):
+        model = jumpset.Transient(
+            square,
+            lambda y, y_t, w, v, t: (dot(y_t, v) + inner(grad(y), grad(v)) - w * v[1]) * dx,
+            terminal=lambda y: y[0] * dx,
+            dirichlet=lambda t: {"left": container([t, 0])},
+            steps=4,
+            shape=(2,),
+        )
+        return reduced(model).value(np.zeros(4))
+
+    assert final_mean(lambda row: np.array(row, object)) == pytest.approx(final_mean(list))
+    assert final_mean(list) > 0.5

@@ -172,3 +172,27 @@ def test_deconvolution_agrees_with_a_direct_quadrature():
     response = step * np.convolve(kernel, np.repeat(result.control, 200))[:6400]
     misfit = response - 0.2 * np.cos(2 * np.pi * times - 0.25) * np.exp(times)
     assert result.summary["tracking"] == pytest.approx(0.5 * step * misfit @ misfit, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("gain", "constant", "certify", "is_taken"),
+    [
+        (1e-9, 0, False, False),
+        (1e-9, 0, True, True),
+        (1e-6, 0, False, True),
+        (0.1, 1e9, False, True),
+    ],
+)
+def test_the_finest_of_three_levels_leaves_out_only_trifles(gain, constant, certify, is_taken):
+    cost = np.ones((8, 8))
+    cost[:4, :4], cost[6:, 6:], cost[0, 7] = -1, -1, -gain
+
+    class Shifted(Linear):
+        def value(self, control):
+            return super().value(control) + constant
+
+    method = {"name": "slip", "levels": 3, "certify": certify}
+    problem = Shifted(Cells.grid((8, 8)), cost.ravel())
+    result = jumpset.solve(problem, control={"values": [0, 1]}, method=method)
+    assert result.control.sum() == 20 + is_taken
+    assert is_taken or result.status != "stationary"

@@ -167,6 +167,7 @@ def _radius_range(cells: Cells, strategy: Strategy, share: float) -> tuple[float
 
 def _reach(cells: Cells, control: Floats, values: Floats) -> float:
     """The least radius that lets any one cell move to any neighbouring value."""
+    widest: Floats | float
     if len(values) == 2:
         widest = distances_between(values.reshape(2, -1)).max()
     elif values.ndim == 1:

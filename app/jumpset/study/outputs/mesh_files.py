@@ -4,6 +4,7 @@ import zlib
 from base64 import b64encode
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,8 @@ def write_vtu(
         "offsets": np.arange(1, len(corners) + 1, dtype=index) * len(order),
         "types": np.full(len(corners), kind, np.uint8),
     }
-    sections = {"Points": {"Points": _in_space(points)}, "Cells": cells}
-    sections["CellData" if dim else "PointData"] = dict(data)
+    sections: dict[str, Mapping[str, Any]] = {"Points": {"Points": _in_space(points)}}
+    sections |= {"Cells": cells, "CellData" if dim else "PointData": data}
     with open(path, "wb") as file:
         file.write(
             b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1" '
