@@ -14,7 +14,7 @@ from jumpset.control.multibang.penalty import value_costs
 from jumpset.control.values import allowed_values
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import multibang_oracles as oracle
+from helpers import multibang_oracles as oracle
 
 RADIAL = 'control.values={{name="radial", phases={}, magnitude=2.8284271247461903}}'
 CHEAP, DEADLOAD = "control.cost_weight=1e-5", "model.target=deadload"

@@ -63,18 +63,7 @@ def cell_measures(mesh: Mesh, cells: Indices | None = None) -> tuple[Floats, Flo
     """The volume and the centroid of each of `cells`, or of each local cell."""
     points, weights = _quadrature(mesh, mesh.basix_cell())
     cells = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
-    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-        return _integrate(mesh, cells, points, weights, np.eye(mesh.topology.dim))
-    sizes, centroids = np.empty(len(cells)), np.empty((len(cells), mesh.geometry.dim))
-    coordinates, nodes = np.ascontiguousarray(node_points(mesh).T), mesh.geometry.dofmaps[0]
-    for first in range(0, len(cells), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        # With the cells along the last axis in memory, NumPy's loops are long.
-        corners = coordinates.take(nodes.take(cells[part], axis=0).T, axis=1)
-        sides = corners[:, 1:] - corners[:, :1]
-        sizes[part] = spanned_volume(sides.T) * weights.sum()
-        centroids[part] = (corners[:, 0] + sides.sum(axis=1) / corners.shape[1]).T
-    return sizes, centroids
+    return _integrate(mesh, cells, points, weights, np.eye(mesh.topology.dim))
 
 
 def facet_areas(mesh: Mesh, cells: Indices, sides: Indices) -> Floats:
@@ -142,7 +131,8 @@ def _integrate(
     sizes, centroids = np.empty(len(cells)), np.empty((len(cells), mesh.geometry.dim))
     for first in range(0, len(cells), _CHUNK):
         part = slice(first, first + _CHUNK)
-        nodes = node_points(mesh)[mesh.geometry.dofmaps[0][cells[part]]]
+        numbers = mesh.geometry.dofmaps[0].take(cells[part], axis=0)
+        nodes = mesh.geometry.x.take(numbers, axis=0)[..., : mesh.geometry.dim]
         offsets = nodes - nodes[:, :1]
         shares = spanned_volume(slopes @ offsets[:, None]) * weights
         sizes[part] = shares.sum(axis=1)

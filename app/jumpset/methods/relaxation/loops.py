@@ -188,19 +188,9 @@ def _least_critical_blend(
 ) -> tuple[Floats, Floats]:
     point, slope = blend
     move, change = current.point - point, current.slope - slope
-    # The cells that stay where both slopes press them add nothing to any criticality.
-    counts = (move != 0) | hull.movable(point, slope) | hull.movable(current.point, current.slope)
-    rows = np.flatnonzero(counts.reshape(len(counts), -1).any(axis=1))
-    parts = [array.take(rows, axis=0) for array in (point, move, slope, change)]
-    share = min(
-        (1.0, 0.0, *_BLENDS),
-        key=lambda share: hull.criticality(
-            parts[0] + share * parts[1], parts[2] + share * parts[3]
-        ),
-    )
-    if share == 1:
-        return current.point, current.slope
-    return point + share * move, slope + share * change
+    mixed = [(point + share * move, slope + share * change) for share in _BLENDS]
+    options = [(current.point, current.slope), blend, *mixed]
+    return min(options, key=lambda option: hull.criticality(*option))
 
 
 def _stacked(state: State, **sequences: list[Floats] | tuple[Floats, ...]) -> State:

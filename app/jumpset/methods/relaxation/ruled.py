@@ -29,9 +29,6 @@ class _NarrowedInterval(Interval):
     def movable(self, point: Floats, slope: Floats) -> Mask:
         return ((point > self.low) | (slope < 0)) & ((point < self.high) | (slope > 0))
 
-    def tangent(self, direction: Floats, movable: Mask) -> Floats:
-        return direction * (movable & (self.low < self.high))
-
 
 @dataclass(frozen=True, eq=False)
 class _NarrowedSimplex(Simplex):
