@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
+from jumpset.errors import InputError
+
 
 class Table(BaseModel):
     """Strict: an unknown key, a wrong type or a NaN is an error."""
@@ -41,6 +43,13 @@ class SolverSettings(Table):
     @property
     def newton_options(self) -> dict[str, Any]:
         return {name: value for name, value in self.petsc.items() if name.startswith("snes_")}
+
+    def refuse_newton_options(self) -> None:
+        for name in self.newton_options:
+            raise InputError(
+                f"solver.petsc.{name} is for nonlinear equations, and this one is linear. "
+                "Remove it."
+            )
 
     @property
     def linear_options(self) -> dict[str, Any]:

@@ -83,11 +83,7 @@ class StateEquation:
         self.fixed = fixed_dofs(self.bcs)
         self.state.x.array[:] = self.lift.x.array
         if self.is_linear:
-            if solver.newton_options:
-                raise InputError(
-                    f"solver.petsc.{next(iter(solver.newton_options))} is for nonlinear "
-                    "equations, and this one is linear. Remove it."
-                )
+            solver.refuse_newton_options()
             at_lift = ufl.replace(self.residual, {self.state: self.lift})
             self._residual = VectorForm(at_lift, self.space, [control], self.mesh)
             self._correction = dolfinx.fem.Function(self.space)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from jumpset.arrays import Floats
+from jumpset.arrays import Floats, Indices
 from jumpset.control.cells import Cells
 
 
@@ -35,6 +35,13 @@ class Projection:
         shape = (self._pull_back.shape[1], *self.space.value_shape)
         rows = derivative[: math.prod(shape)].reshape(shape)
         return sum_over_ranks(self.space.mesh.comm, np.ascontiguousarray(self._pull_back @ rows))
+
+    def holders(self) -> Indices:
+        """For each local block, a control cell that it takes its value from, or -1."""
+        holders = np.full(self.matrix.shape[0], -1)
+        rows, columns = self.matrix.nonzero()
+        holders[rows] = columns
+        return holders
 
     @cached_property
     def _pull_back(self) -> csr_array:

@@ -24,7 +24,7 @@ _ROUNDS, _LAYERS, _THINNING = 7, 4, 0.25
 
 def following_jumps(terms: ModelTerms, describe: Describe) -> ModelTerms:
     """The model on a subdivision whose facets lie where its data jump. `terms` if they do now."""
-    room = _GROWTH * _cell_count(terms.model.mesh) + _SPARE_CELLS
+    room = _GROWTH * geometry.cell_count(terms.model.mesh) + _SPARE_CELLS
     terms = _toward_curves(terms, describe, room)
     if _has_misplaced_steps(terms, describe):
         terms = _toward_steps(terms, describe, room)
@@ -84,7 +84,7 @@ def _toward_steps(terms: ModelTerms, describe: Describe, room: int) -> ModelTerm
         mesh, steps = terms.model.mesh, _steps(terms)
         marked = steps.any(axis=1)
         if turn < _LAYERS and not is_continuous:
-            if _cell_count(mesh) + mesh.topology.dim * _count(mesh, marked) > room:
+            if geometry.cell_count(mesh) + mesh.topology.dim * _count(mesh, marked) > room:
                 break
             fine = _with_layer(mesh, steps, _THINNING)
         elif _count_after(mesh, marked) <= room:
@@ -142,11 +142,7 @@ def _is_constant_by_region(mesh: Mesh, data: Function) -> bool:
 
 def _count_after(mesh: Mesh, marked: Mask) -> int:
     """Roughly the cells after refinement, which also splits the neighbours of marked ones."""
-    count = _cell_count(mesh)
+    count = geometry.cell_count(mesh)
     split = 2 * _count(mesh, marked)
     split = min(split, count) if refines_locally(mesh) else count
     return count + (2**mesh.topology.dim - 1) * split
-
-
-def _cell_count(mesh: Mesh) -> int:
-    return int(mesh.topology.index_map(mesh.topology.dim).size_global)

@@ -50,10 +50,7 @@ class Level:
         """The control cell of each local state cell, or -1, if control cells are made of them."""
         if self.projection is None or not self.settings.is_nested:
             return None
-        labels = np.full(self.projection.matrix.shape[0], -1, dtype=np.int64)
-        rows, columns = self.projection.matrix.nonzero()
-        labels[rows] = columns
-        return labels[self.projection.space.dofmap.list[:, 0]]
+        return self.projection.holders()[self.projection.space.dofmap.list[:, 0]]
 
     def cell_priorities(self, errors: Floats, gains: Floats | None) -> Floats:
         """The owned cells' errors, plus the gains of control cells that are one state cell.

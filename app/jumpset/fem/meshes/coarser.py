@@ -26,10 +26,9 @@ class CoarserMesh:
 
 def resolution(mesh: Mesh) -> int:
     """The number of cells, where the simplices of one box count as one."""
-    dim = mesh.topology.dim
     if mesh._grid is None:
-        return mesh.topology.index_map(dim).size_global
-    return math.prod(mesh._grid.shape) << dim * mesh._ancestors.shape[1]
+        return geometry.cell_count(mesh)
+    return math.prod(mesh._grid.shape) << mesh.topology.dim * mesh._ancestors.shape[1]
 
 
 def uniform_grid(mesh: object) -> Grid | None:
@@ -55,7 +54,7 @@ def coarser_mesh(fine: Mesh, doublings: int) -> CoarserMesh | None:
         return CoarserMesh(mesh, math.prod(cells), boxes_of(mesh, grid), boxes_of(fine, grid))
     if done == 0:
         return None
-    count = mesh.topology.index_map(mesh.topology.dim).size_global
+    count = geometry.cell_count(mesh)
     return CoarserMesh(mesh, count, geometry.global_cells(mesh), fine._ancestors[:, -done])
 
 

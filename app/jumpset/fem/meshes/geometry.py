@@ -15,6 +15,11 @@ def owned_cells(mesh: Mesh) -> int:
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
+def cell_count(mesh: Mesh) -> int:
+    """On all ranks together."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_global)
+
+
 def cell_entities(mesh: Mesh, dim: int) -> Indices:
     """The entities of each local cell, in the order of the reference cell."""
     mesh.topology.create_connectivity(mesh.topology.dim, dim)

@@ -24,9 +24,7 @@ def control_tiling(projection: Projection, labels: Indices) -> Tiling | None:
     layout = projection.layout if isinstance(projection, Overlaid) else None
     if isinstance(layout, Tiling):
         return replace(layout, labels=labels[layout.labels]).upright() if is_root else None
-    holders = np.full(projection.matrix.shape[0], -1)
-    rows, columns = projection.matrix.nonzero()
-    holders[rows] = columns
+    holders = projection.holders()
     if cells.shape is not None and not mesh.comm.allreduce(int((holders < 0).sum())):
         box = geometry.bounding_box(mesh.comm, geometry.node_points(mesh))
         return Tiling.of_grid(cells.shape, *box, labels[:-1]) if is_root else None

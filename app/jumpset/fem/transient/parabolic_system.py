@@ -34,11 +34,7 @@ class ParabolicSystem:
     """
 
     def __init__(self, model: Parabolic, settings: SolverSettings) -> None:
-        if settings.newton_options:
-            raise InputError(
-                f"solver.petsc.{next(iter(settings.newton_options))} is for nonlinear equations, "
-                "and this one is linear. Remove it."
-            )
+        settings.refuse_newton_options()
         self.model, self.settings, self._stopwatch = model, settings, Stopwatch()
         self.team = Team(model.mesh.comm)
         self.space = system_space(model.mesh, model.finite_element)
