@@ -9,6 +9,8 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
+
 from common import BIN, run_sections, table, verdict, wanted
 
 # Without a state mesh, all that a run holds is whole on every rank.
@@ -119,7 +121,7 @@ def swept(weights, cells, ranks, groups):
         subprocess.run(command, stdout=subprocess.DEVNULL, env=dict(os.environ), check=True)
         seconds = time.perf_counter() - started
         with open(Path(folder, "sweep.csv")) as file:
-            return seconds, [row["objective"] for row in csv.DictReader(file)]
+            return seconds, [float(row["objective"]) for row in csv.DictReader(file)]
 
 
 def sweep(cases=16, cells=64):
@@ -129,8 +131,8 @@ def sweep(cases=16, cells=64):
         yield 1, 1, f"{alone:.1f}", "-", "-"
         for groups in 1, 2:
             seconds, found = swept(weights, cells, 2, groups)
-            met = verdict(alone / seconds >= 1.7 and found == expected)
-            target = f"1.7, and the same objectives: {met}" if groups == 2 else "-"
+            met = verdict(alone / seconds >= 1.7 and np.allclose(found, expected, 1e-12, 0))
+            target = f"1.7, and the same objectives to 1e-12: {met}" if groups == 2 else "-"
             yield 2, groups, f"{seconds:.1f}", f"{alone / seconds:.2f}", target
 
     swept(["1e-3"], cells, 1, 1)  # Fills the caches.

@@ -82,13 +82,14 @@ class ParabolicProblem(SwitchedProblem):
             means = means - cell_means(self.reduction.target, grid)
         with system.timing():
             solve = system.solver(1 / step, lasting=True)
-            sources = map(system.source, step * (np.arange(steps) + 0.5))
-            states = list(self._states(means, solve, None if model.target is None else sources))
+            moments = step * (np.arange(steps) + 0.5)
+            sources = None if model.target is None else system.sources(moments)
+            states = list(self._states(means, solve, sources))
             later = np.zeros_like(states[0])
             term, estimate = 0.0, 0.0
-            for index in range(steps, 0, -1):
-                state, moment = states[index], (index - 0.5) * step
-                weighted, pull = system.apply(system.weight, state), system.pull(moment)
+            for index, pull in zip(range(steps, 0, -1), system.pulls(moments[::-1]), strict=True):
+                state, moment = states[index], moments[index - 1]
+                weighted = system.apply(system.weight, state)
                 term += step * system.integrand(state, moment)
                 adjoint = solve(weighted + pull + system.apply(system.mass, later) / step, True)
                 # The residual on a step, weighted with the adjoint's linear interpolation error.

@@ -104,9 +104,10 @@ class Reduction:
 
         def sample(times: Floats) -> Floats:
             rows = np.empty((len(times), len(basis) + 1))
-            for row, time, place in zip(rows, times, free.motion(times), strict=True):
+            at_times = zip(rows, times, free.motion(times), system.pulls(times), strict=True)
+            for row, time, place, pull in at_times:
                 state = system.initial + place @ free.basis
-                row[:-1] = basis @ (system.apply(system.weight, state) + system.pull(time))
+                row[:-1] = basis @ (system.apply(system.weight, state) + pull)
                 row[-1] = system.integrand(state, time) / system.team.size
             return system.total(rows)
 

@@ -1,7 +1,7 @@
 """A parabolic model after discretization in space. Vectors are NumPy arrays of owned unknowns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -22,6 +22,7 @@ from jumpset.fem.assembly.stopwatch import Stopwatch
 from jumpset.fem.assembly.structure import degree_in
 from jumpset.fem.assembly.user_forms import user_form
 from jumpset.fem.transient.parabolic import Parabolic
+from jumpset.fem.transient.separation import at_times
 from jumpset.fem.transient.series import Clock, Follower
 from jumpset.parallel import Team
 from jumpset.settings import SolverSettings
@@ -69,7 +70,7 @@ class ParabolicSystem:
             raise InputError("The model's `norm` must be quadratic, such as error**2 * dx.")
         pull = expand_derivatives(ufl.derivative(tracking, state, test))
         self.weight = self._matrix(pull, state)
-        self.pull = self._varying(pull)
+        self._pull_form, self._pull = pull, self._varying(pull)
         self.data.append(tracking)
         self._state, self._tracking = state, compile_form(tracking, model.mesh)
 
@@ -92,6 +93,14 @@ class ParabolicSystem:
 
     def timing(self) -> AbstractContextManager[None]:
         return self._stopwatch.running()
+
+    def pulls(self, times: Floats) -> Iterator[Floats]:
+        return at_times(self._pull_form, self.time, self._pull, times)
+
+    def sources(self, times: Floats) -> Iterator[Floats]:
+        if self.model.source is None:
+            return map(self.source, times.tolist())
+        return at_times(self.data[0], self.time, self.source, times)
 
     def total(self, part: Any) -> Any:
         """The sum over the ranks, equal on all of them to the last bit."""

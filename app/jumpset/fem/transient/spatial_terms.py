@@ -19,10 +19,14 @@ def varies_in_time(expression: node.Expr) -> bool:
     return any(isinstance(each, Clock | Follower) for each in traverse_unique_terminals(expression))
 
 
+def depends_on_space(expression: node.Expr) -> bool:
+    spatial = (node.GeometricQuantity, node.FormArgument, PointValues)
+    return any(isinstance(each, spatial) for each in traverse_unique_terminals(expression))
+
+
 def spatial_terms(guard: node.Expr) -> list[node.Expr]:
     """The largest parts of `guard` that depend on space and not on time."""
-    spatial = (node.GeometricQuantity, node.FormArgument, PointValues)
-    if not any(isinstance(each, spatial) for each in traverse_unique_terminals(guard)):
+    if not depends_on_space(guard):
         return []
     if varies_in_time(guard) or isinstance(guard, node.Condition | node.Restricted):
         parts = (term for operand in guard.ufl_operands for term in spatial_terms(operand))

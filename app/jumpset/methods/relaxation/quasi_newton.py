@@ -1,5 +1,6 @@
 """A projected limited-memory BFGS method in the L² metric, over the hull of the values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -85,7 +86,7 @@ class QuasiNewton:
             return whole
 
         def roughness(vector: Floats) -> Floats:
-            return on_face(self._laplacian @ spread(vector))
+            return on_face(self._laplacian(spread(vector)))
 
         pairs = [
             (move, change, curvature)
@@ -113,19 +114,16 @@ class QuasiNewton:
         return spread(direction)
 
     @cached_property
-    def _laplacian(self) -> sparse.csr_array:
+    def _laplacian(self) -> Callable[[Floats], Floats]:
         """That of finite volumes, scaled so that its largest diagonal entry is 1."""
         cells = self.problem.cells.touching
-        ends = cells.edges.T.astype(np.int32)
-        distances = np.linalg.norm(np.subtract(*cells.centers[ends]), axis=1)
-        weights = cells.areas / np.where(distances > 0, distances, np.inf)
-        links = sparse.csr_array((weights, tuple(ends)), (len(cells), len(cells)))
-        links += links.T
-        degrees = links.sum(axis=1)
+        one, other = cells.edges.T.astype(np.int32)
+        squares = sum((axis[one] - axis[other]) ** 2 for axis in cells.centers.T)
+        weights = cells.areas / np.sqrt(np.where(squares > 0, squares, np.inf))
+        links = sparse.csr_array((weights, (one, other)), (len(cells), len(cells)))
+        degrees = links.sum(axis=0) + links.sum(axis=1)
         scale = cells.volumes * ((degrees / cells.volumes).max() or 1.0)
-        return sparse.csr_array(
-            sparse.diags_array(1 / scale) @ (sparse.diags_array(degrees) - links)
-        )
+        return lambda field: ((degrees * field.T - (links @ field + links.T @ field).T) / scale).T
 
     def _search(self, current: Iterate, direction: Floats, tries: int) -> Iterate | None:
         for attempt in range(tries):
