@@ -87,12 +87,14 @@ def test_coarse_states_end_as_well_and_report_the_real_objective(name, cells):
 @pytest.mark.parametrize("name", ["slip", "grid", "relax"])
 def test_a_model_that_is_wrong_or_fails_on_other_meshes_is_solved_on_its_own(name):
     mesh = jumpset.make_mesh(cells=16)
-    plain = jumpset.solve(model(mesh), **METHODS[name])
+    # A relaxation may begin elsewhere, so it agrees only to its gap.
+    keys = METHODS[name] | ({"method": {"name": name, "gap": 1e-9}} if name == "relax" else {})
+    plain = jumpset.solve(model(mesh), **keys)
     for describe in (
         lambda given: model(given, 1.0 if given is mesh else 0.05),
         lambda given: model(given, 1.0 / (given is mesh)),
     ):
-        found = jumpset.solve(describe, mesh=mesh, **METHODS[name])
+        found = jumpset.solve(describe, mesh=mesh, **keys)
         assert found.objective == pytest.approx(plain.objective, rel=1e-9)
 
 
