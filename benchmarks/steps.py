@@ -110,8 +110,8 @@ def recorded(run: str, settings: dict[str, Any]) -> list[Instance]:
     seen = []
 
     class Recorder(Subproblem):
-        def __init__(self, *arguments: Any) -> None:
-            super().__init__(*arguments)
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options)
             self.arguments = arguments[:5]
 
         def step(self, radius: float, time_limit: float | None = None) -> jumpset.Step:
