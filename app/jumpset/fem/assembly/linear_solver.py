@@ -112,8 +112,12 @@ class LinearSolver:
     def apply(self, rhs: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> None:
         """For a caller who checks the answer: factors that have passed one solve are trusted."""
         ksp = self._ksp
-        is_plain = ksp is not None and not self._outdated and ksp.getType() == "preonly"
-        if ksp is not None and is_plain and (kind := ksp.pc.getType()) in ("lu", "cholesky"):
+        if (
+            ksp is not None
+            and not self._outdated
+            and ksp.getType() == "preonly"
+            and (kind := ksp.pc.getType()) in ("lu", "cholesky")
+        ):
             (ksp.solveTranspose if transpose and kind == "lu" else ksp.solve)(rhs, solution)
         else:
             solution.zeroEntries()

@@ -32,6 +32,7 @@ from jumpset.fem.estimates.fitting import following_jumps
 from jumpset.fem.estimates.localization import by_cell, in_proportion, spread, total
 from jumpset.fem.estimates.model_terms import Describe, Function, ModelTerms
 from jumpset.fem.estimates.subdivision import Subdivision
+from jumpset.fem.meshes.geometry import cell_count
 from jumpset.fem.meshes.mesh import Mesh
 from jumpset.fem.meshes.refinement import refine
 from jumpset.fem.stationary.description import Stationary
@@ -107,7 +108,7 @@ def borne_out(estimated: float, change: float) -> float:
 
 def free_memory(mesh: Mesh) -> None:
     """Destroy unused matrices now. Under MPI, PETSc does so only when all ranks ask."""
-    if mesh.topology.index_map(mesh.topology.dim).size_global > _FEW_CELLS:
+    if cell_count(mesh) > _FEW_CELLS:
         gc.collect()
         PETSc.garbage_cleanup(mesh.comm)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from jumpset.arrays import Indices
-from jumpset.fem.meshes.geometry import cell_entities, corner_nodes
+from jumpset.fem.meshes.geometry import cell_count, cell_entities, corner_nodes
 from jumpset.fem.meshes.mesh import Group, Mesh
 from jumpset.fem.meshes.mesh_arrays import MeshData, row_numbers
 from jumpset.fem.meshes.partition import distribute
@@ -26,7 +26,7 @@ def build_mesh(settings: MeshSettings, comm: MPI.Comm) -> Mesh:
         mesh = _read_mesh(Path(settings.file), settings, comm)
     dim = mesh.topology.dim
     check_cell_count(
-        mesh.topology.index_map(dim).size_global << dim * settings.refinements,
+        cell_count(mesh) << dim * settings.refinements,
         f"mesh.refinements = {settings.refinements}",
     )
     for _ in range(settings.refinements):

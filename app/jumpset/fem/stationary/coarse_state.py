@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import ufl
@@ -54,7 +55,7 @@ class RebuildableProblem(StationaryProblem):
             self.state_dofs / _FEWEST_UNKNOWNS,
         )
         matching, most = (math.floor(math.log2(spare) / dim + _SLACK) for spare in spares)
-        is_source = self._control_is_source()
+        is_source = self._control_is_source
         doublings = min(most, max(matching, _BEYOND_A_SOURCE) if is_source else matching)
         with self.timing():
             # Whoever asks will go on to solve many times.
@@ -83,6 +84,7 @@ class RebuildableProblem(StationaryProblem):
             # Its data may fit one mesh only.
             return None
 
+    @cached_property
     def _control_is_source(self) -> bool:
         """Whether the control is a plain load in the volume, which may then pass its values."""
         control = self.equation.control

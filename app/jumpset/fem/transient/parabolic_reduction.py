@@ -104,8 +104,8 @@ class Reduction:
 
         def sample(times: Floats) -> Floats:
             rows = np.empty((len(times), len(basis) + 1))
-            at_times = zip(rows, times, free.motion(times), system.pulls(times), strict=True)
-            for row, time, place, pull in at_times:
+            samples = zip(rows, times, free.motion(times), system.pulls(times), strict=True)
+            for row, time, place, pull in samples:
                 state = system.initial + place @ free.basis
                 row[:-1] = basis @ (system.apply(system.weight, state) + pull)
                 row[-1] = system.integrand(state, time) / system.team.size

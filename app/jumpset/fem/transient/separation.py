@@ -32,7 +32,7 @@ def at_times(
     triangle, order = qr(
         table / np.abs(table).max(axis=1, keepdims=True).clip(1e-300), pivoting=True, mode="r"
     )
-    rank = clock.mesh.comm.bcast(int((np.abs(triangle.diagonal()) > _INDEPENDENT).sum()))
+    rank = int((np.abs(triangle.diagonal()) > _INDEPENDENT).sum())
     weights = np.empty((len(times), rank))
     weights[order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank]).T
     chosen, weights = clock.mesh.comm.bcast((times[order[:rank]], weights))

@@ -74,8 +74,8 @@ class Search:
             improve(members, 4, 0)
         trials = _EFFORT / math.sqrt(1 + budget / self.flips.lengths.mean())
         per_flip = _TRIALS_PER_BUDGETED_FLIP if self.flips.room.size else _TRIALS_PER_FLIP
-        trials = max(_FEWEST_TRIALS, min(trials, _MOST_TRIALS, per_flip * len(self.flips)))
-        trials = max(trials * self._effort, min(trials, _FEWEST_TRIALS)) / self._crowding
+        trials = self._effort * min(trials, _MOST_TRIALS, per_flip * len(self.flips))
+        trials = max(_FEWEST_TRIALS, trials) / self._crowding
         for _ in range(_ROUNDS):
             if archive.changes[BEST] <= goal or time.monotonic() > deadline:
                 break

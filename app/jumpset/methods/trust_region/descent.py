@@ -21,6 +21,7 @@ from jumpset.methods.trust_region.tabulation import Point, Search, StepFinder, T
 from jumpset.problem import Problem, is_convex
 from jumpset.settings import Count
 
+CERTIFY_HINT = " SLIP checks it exactly with method.certify = true."
 _MESSAGES = STOP_MESSAGES | {
     "stationary": (
         "It is proven that no step within the final radius predicts a reduction. "
@@ -33,7 +34,7 @@ _MESSAGES = STOP_MESSAGES | {
     "zero_gradient": ZERO_GRADIENT,
     "no_step_found": (
         "The step solver found no further step, but did not prove that there is none. "
-        "This does not show stationarity. SLIP checks it exactly with method.certify = true."
+        f"This does not show stationarity.{CERTIFY_HINT}"
     ),
     "iteration_limit": "method.max_iterations was reached. This is the best control so far.",
 }
@@ -63,7 +64,7 @@ class Strategy:
     first_share: float = 1.0
     #: Whether to try the larger radii once more before stopping.
     thorough: bool = True
-    #: Stands in for `finder` in a run on several levels, where the next mends what a step misses.
+    #: Stands in for `finder` in a run on several levels, the finest included.
     brisk_finder: StepFinder | None = None
     #: Takes over where `finder` ends without a proof.
     certifier: StepFinder | None = None

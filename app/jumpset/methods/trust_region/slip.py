@@ -20,7 +20,7 @@ from jumpset.methods.outcome import Outcome
 from jumpset.methods.scheduling.steps import RuledSteps, feasible_start
 from jumpset.methods.scheduling.timeline import RuledDesign, Timeline
 from jumpset.methods.trust_region.coarse_to_fine import LevelSettings, descend_by_levels
-from jumpset.methods.trust_region.descent import Strategy, descend
+from jumpset.methods.trust_region.descent import CERTIFY_HINT, Strategy, descend
 from jumpset.methods.trust_region.tabulation import StepFinder, StepSource
 from jumpset.problem import Problem
 from jumpset.settings import AnyCase, NoneByName
@@ -78,7 +78,7 @@ def _within_rules(
     strategy = replace(ruled_strategy(line), growth=math.inf if settings.reset_radius else _GROWTH)
     first = feasible_start(line, None if start is None else line.inward(start))
     outcome = descend(line, strategy, settings, first, monitor)
-    message = outcome.message.replace(" SLIP checks it exactly with method.certify = true.", "")
+    message = outcome.message.replace(CERTIFY_HINT, "")
     return line.reported(replace(outcome, message=message), line.phases(outcome.control))
 
 
