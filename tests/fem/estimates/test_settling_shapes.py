@@ -52,9 +52,9 @@ def test_a_run_on_facets_says_what_refinement_cannot_mend():
     assert 'control.perimeter = "isotropic"' in result.summary["message"]
 
 
-@pytest.mark.parametrize(("control", "levels"), [("control.mesh=cells", 3), ("control.grid=7", 2)])
-def test_a_resumed_run_on_two_ranks_ends_alike(tmp_path, control, levels):
-    settings = ["mesh.cells=6", "adapt.strategy=dwr", f"adapt.max_levels={levels}", control]
+@pytest.mark.parametrize("control", ["control.mesh=cells", "control.grid=7"])
+def test_a_resumed_run_on_two_ranks_ends_alike(tmp_path, control):
+    settings = ["mesh.cells=6", "adapt.strategy=dwr", "adapt.max_levels=3", control]
     whole = run_cli("disc", tmp_path / "whole", *settings)
     signalled("SIGINT", len(whole["history"]) - 3, "disc", tmp_path / "cut", *settings)
     resumed = run_cli("disc", tmp_path / "cut", *settings, ranks=2, resume=True)

@@ -55,7 +55,7 @@ def test_it_is_no_worse_than_the_local_methods_and_names_its_route(make, control
 def test_a_resumed_run_ends_like_the_whole_one(make, control):
     journal = Recorder()
     whole = run(make(), control, journal)
-    for index in np.linspace(0, len(journal.checkpoints) - 1, 6)[1:].astype(int):
+    for index in np.linspace(0, len(journal.checkpoints) - 1, 6).astype(int):
         resumed = run(make(), control, Journal(states=journal.checkpoints[index]))
         assert np.array_equal(resumed.control, whole.control)
         assert resumed.details["routes"] == whole.details["routes"]
